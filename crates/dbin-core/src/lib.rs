@@ -1,0 +1,3 @@
+//! Density-based indexing.
+
+pub mod ball;

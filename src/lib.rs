@@ -1,0 +1,2 @@
+//! The dbin extension.
+pgrx::pg_module_magic!();

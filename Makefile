@@ -1,0 +1,77 @@
+# Each target installs what it is missing. Downloads, servers and data go to $DBIN_CACHE,
+# by default /var/tmp/dbin-<uid>. Only `make install` touches a PostgreSQL of yours.
+
+PG_CONFIG ?= pg_config
+PG ?= 15 18
+PYTEST_ARGS ?=
+BENCH_ARGS ?= all
+
+PYTHON := scripts/python
+CARGO := scripts/cargo
+SHELL := bash
+.SHELLFLAGS := -euo pipefail -c
+
+.PHONY: help build install demo psql clean-demo stage test test-core test-sql lint lint-python lint-rust format bench clean
+.NOTPARALLEL:
+
+help: ## List the targets
+	@sed -nE 's/^([a-z-]+):.*## (.*)/\1\t\2/p' Makefile | expand -t 14
+
+build: ## Make a release build for the PostgreSQL of PG_CONFIG
+	@scripts/build "$(PG_CONFIG)"
+
+install: build ## Install into the PostgreSQL of PG_CONFIG, under DESTDIR if given
+	@DESTDIR="$(DESTDIR)" scripts/install "$(PG_CONFIG)"
+
+demo: ## Index and search Fashion-MNIST on a private server
+	@scripts/packages dataset-fashion-mnist postgresql-client
+	@scripts/stage 18
+	@$(PYTHON) -m scripts.demo
+
+psql: ## Open psql on the demo's data
+	@$(PYTHON) -m scripts.demo psql
+
+clean-demo: ## Remove the demo's server and its data
+	@$(PYTHON) -m scripts.demo remove
+
+stage: ## Build and install into this checkout's private copy of each version in PG (15, 16, 18)
+	@scripts/stage $(PG)
+
+test: test-core test-sql ## Run all tests; for one version, make test PG=15 PYTEST_ARGS='-k nulls'
+
+test-core: ## Run the core crate's tests
+	$(CARGO) test --locked -p dbin-core
+
+test-sql: ## Run the tests that go through SQL, on each version in PG
+	@scripts/packages qemu-user $(if $(filter 15,$(PG)),postgresql-15-cron)
+	@scripts/stage $(PG)
+	@for major in $(PG); do $(PYTHON) -m pytest --pg $$major $(PYTEST_ARGS); done
+
+lint: lint-python lint-rust ## Check formatting, lints and types
+
+lint-python:
+	$(PYTHON) -m ruff check
+	$(PYTHON) -m ruff format --check
+	$(PYTHON) -m mypy
+
+lint-rust:
+	$(CARGO) fmt --all --check
+	for major in $(PG); do \
+		pg_config=$$(scripts/postgres $$major); \
+		PGRX_PG_CONFIG_PATH=$$pg_config $(CARGO) clippy --locked --workspace --all-targets \
+			--no-default-features --features pg$$major -- -D warnings; \
+	done
+
+format: ## Format the Rust and the Python
+	$(CARGO) fmt --all
+	$(PYTHON) -m ruff check --fix-only --select I
+	$(PYTHON) -m ruff format
+
+bench: ## Measure on real data; BENCH_ARGS=--help lists the experiments
+	@scripts/stage 18
+	@$(PYTHON) -m bench $(BENCH_ARGS)
+
+clean: ## Remove the builds, and this checkout's private PostgreSQL copies and demo
+	folder=$$(scripts/cache --checkout); \
+	if [[ -d $$folder/demo ]]; then $(PYTHON) -m scripts.demo remove; fi; \
+	rm -rf target "$$folder"

@@ -51,8 +51,8 @@ def search_all(db: Connection, table: str, queries: str, **options: object) -> A
     """Runs `dbin_knn` on `table` for each row of the table `queries`, in the order of their `id`."""
     statement = sql.SQL(
         """SELECT answer.* FROM {queries} q, LATERAL (
-               SELECT coalesce(array_agg(n.id::integer ORDER BY ordinality), '{{}}'),
-                      coalesce(array_agg(n.distance ORDER BY ordinality), '{{}}'),
+               SELECT coalesce(array_agg(n.id::integer ORDER BY ordinality), '{{}}') AS ids,
+                      coalesce(array_agg(n.distance ORDER BY ordinality), '{{}}') AS distances,
                       min(n.confidence), max(n.rows_scanned)
                FROM {search} WITH ORDINALITY n
            ) answer ORDER BY q.id"""

@@ -1,0 +1,114 @@
+"""One throwaway server for the run, and a new database on it for each test."""
+
+import itertools
+import re
+from contextlib import ExitStack, contextmanager
+
+import pytest
+
+import samples
+from harness import vectors
+from harness.calls import call
+from harness.server import SUPERUSER, Server
+
+pytest.register_assert_rewrite("checks")
+
+SETTINGS = {
+    "fsync": "off",
+    "autovacuum": "off",
+    "jit": "off",
+    "shared_buffers": "256MB",
+    "statement_timeout": "120s",
+    "lock_timeout": "20s",
+}
+# Signs of a crash or a leak, which fail a test even where its own statements went well.
+TROUBLE = re.compile(
+    r"^.*(terminated by signal|PANIC:|TRAP:|WARNING: .*(leak|was not closed|still referenced|non-empty SPI)).*$", re.M
+)
+_database_numbers = itertools.count()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--pg", type=int, default=15, help="the PostgreSQL version, as staged by `make stage`")
+
+
+def pytest_report_header(config):
+    return f"PostgreSQL {config.getoption('pg')}"
+
+
+@pytest.fixture(scope="session")
+def server(pytestconfig):
+    """Has dbin, and no other extension, in every new database, and the ordinary roles alice and bob."""
+    with Server.throwaway(pytestconfig.getoption("pg"), SETTINGS) as server:
+        with server.connect("template1") as db:
+            db.execute("CREATE EXTENSION dbin")
+            db.execute("CREATE ROLE alice LOGIN; CREATE ROLE bob LOGIN; GRANT CREATE ON SCHEMA public TO alice, bob")
+        yield server
+
+
+@contextmanager
+def new_database(server):
+    name = f"test_{next(_database_numbers)}"
+    log_start = server.log_size()
+    with server.connect() as admin:
+        admin.execute(f"CREATE DATABASE {name}")
+    yield name
+    if trouble := TROUBLE.search(server.log(log_start)):
+        server.restart("immediate")
+        pytest.fail(f"the server logged: {trouble[0]}\n{server.log(log_start)[-3000:]}", pytrace=False)
+    with server.connect() as admin:
+        admin.execute(f"DROP DATABASE {name} WITH (FORCE)")
+
+
+@pytest.fixture
+def connect(server):
+    """Opens connections to the test's database: `connect()` as a superuser, or `connect("alice")`."""
+    with new_database(server) as name, ExitStack() as connections:
+
+        def open_connection(user=SUPERUSER):
+            connection = server.connect(name, user)
+            connections.callback(connection.close)
+            return connection
+
+        yield open_connection
+
+
+@pytest.fixture
+def db(connect):
+    return connect()
+
+
+@pytest.fixture(scope="module")
+def module_db(server):
+    """A database for tests that only read what their module built once."""
+    with new_database(server) as name, server.connect(name) as connection:
+        yield connection
+
+
+@pytest.fixture
+def require_type(db):
+    """Makes a column type available. Skips the test where that is pgvector's and the server lacks it."""
+
+    def require(kind):
+        if kind in ("vector", "halfvec"):
+            if db.execute("SELECT 1 FROM pg_available_extensions WHERE name = 'vector'").fetchone():
+                db.execute("CREATE EXTENSION IF NOT EXISTS vector")
+            if db.execute("SELECT to_regtype(%s)", [kind]).fetchone()[0] is None:
+                pytest.skip(f"this server has no type {kind}")
+
+    return require
+
+
+@pytest.fixture
+def rows(db):
+    """The rows of the new table `items (id, v real[])`, which has no dbin index."""
+    rows = samples.blobs(3000, 8)
+    vectors.load(db, "items", rows)
+    return rows
+
+
+@pytest.fixture
+def indexed(db, rows):
+    """The rows of `items`, after `dbin_build` with 12 clusters."""
+    call(db, "dbin_build", "items", "v", clusters=12)
+    return rows

@@ -1,0 +1,28 @@
+"""Seeded data. A different `seed` draws other rows from the same population."""
+
+import numpy as np
+
+
+def blobs(count, dimensions, seed=0):
+    """Twelve overlapping Gaussians of unequal spread."""
+    population, rng = np.random.default_rng([0, dimensions]), np.random.default_rng([1, seed])
+    means = population.normal(0, 3, (12, dimensions))
+    spreads = population.uniform(0.5, 2, (12, dimensions))
+    which = rng.integers(12, size=count)
+    return rng.normal(means[which], spreads[which]).astype(np.float32)
+
+
+def sheets(count, dimensions, seed=0):
+    """Thin curved sheets, on which a Gaussian finds near neighbours far less likely than they are."""
+    population, rng = np.random.default_rng([2, dimensions]), np.random.default_rng([3, seed])
+    bends = population.normal(0, 0.6, (4, 8, dimensions))
+    phases = population.uniform(0, 2 * np.pi, (4, dimensions))
+    which = rng.integers(4, size=count)
+    angles = np.einsum("ni,nid->nd", rng.normal(size=(count, 8)), bends[which]) + phases[which]
+    return (np.sin(angles) + rng.normal(0, 0.02, angles.shape)).astype(np.float32)
+
+
+def counts(count, dimensions, seed=0):
+    """Small skewed integers, full of duplicates and ties."""
+    rng = np.random.default_rng([4, seed])
+    return rng.poisson(np.geomspace(0.2, 12, dimensions), (count, dimensions)).astype(np.float32)

@@ -1,0 +1,154 @@
+//! What stopping at each threshold on Λ delivered and cost, for one k.
+
+use super::outlook::{Coefficients, FEATURES};
+
+/// Thresholds run from 2⁻¹¹ to 2⁹, six to a doubling.
+pub const THRESHOLDS: usize = 121;
+const STEPS_PER_DOUBLING: f32 = 6.0;
+const LOWEST_POWER: f32 = -11.0;
+
+/// Standard errors of margin between what the sample delivered and what is promised.
+const MARGIN: f64 = 2.0;
+
+/// The threshold at a place on the grid.
+pub fn threshold_at(place: f32) -> f32 {
+    (place / STEPS_PER_DOUBLING + LOWEST_POWER).exp2()
+}
+
+pub fn place_of(expected: f32) -> f32 {
+    ((expected.log2() - LOWEST_POWER) * STEPS_PER_DOUBLING).clamp(0.0, (THRESHOLDS - 1) as f32)
+}
+
+pub type Curve = [f32; THRESHOLDS];
+
+#[derive(Clone, Copy, Debug, PartialEq, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
+pub struct Level {
+    pub k: u32,
+    pub coefficients: [f32; FEATURES],
+    /// An upper bound on the share of answers that are not exact. It never falls along the grid.
+    pub miss: Curve,
+    /// An upper bound on 1 − recall. It never falls along the grid.
+    pub loss: Curve,
+    /// The mean share of the rows in the clusters scanned.
+    pub share: Curve,
+    /// The chance that an answer is not exact, given that Λ has this value.
+    pub doubt: Curve,
+}
+
+/// The last place on the grid at which `curve` is within `budget`, if there is one.
+pub fn last_within(curve: &Curve, budget: f32) -> Option<f32> {
+    let last = curve.partition_point(|value| *value <= budget).checked_sub(1)?;
+    Some(last as f32 + curve.get(last + 1).map_or(0.0, |next| (budget - curve[last]) / (next - curve[last])))
+}
+
+pub fn value_at(curve: &Curve, place: f32) -> f32 {
+    let below = (place as usize).min(THRESHOLDS - 2);
+    curve[below] + (curve[below + 1] - curve[below]) * (place - below as f32)
+}
+
+/// Sums over replayed searches.
+#[derive(Clone)]
+pub struct Outcomes {
+    queries: f64,
+    /// At each threshold: answers that were not exact, the share of neighbours lost, its square, the share scanned.
+    stops: [[f64; 4]; THRESHOLDS],
+    /// For each range of Λ: searches that passed through it, and those whose answer was not exact then.
+    passes: [[f64; 2]; THRESHOLDS],
+}
+
+/// A replayed search after one of its steps.
+pub struct Moment {
+    pub expected: f32,
+    pub lost: f64,
+    pub share: f64,
+}
+
+impl Outcomes {
+    pub fn new() -> Self {
+        Self { queries: 0.0, stops: [[0.0; 4]; THRESHOLDS], passes: [[0.0; 2]; THRESHOLDS] }
+    }
+
+    /// Follows one search for as long as some threshold has not stopped it.
+    pub fn record(&mut self, moments: impl Iterator<Item = Moment>) {
+        self.queries += 1.0;
+        let mut running = THRESHOLDS;
+        for Moment { expected, lost, share } in
+            moments.filter(|moment| moment.expected <= threshold_at((THRESHOLDS - 1) as f32))
+        {
+            let (place, missed) = (place_of(expected).ceil() as usize, f64::from(u8::from(lost > 0.0)));
+            if place >= running {
+                continue;
+            }
+            for sums in &mut self.stops[place..running] {
+                add(sums, &[missed, lost, lost * lost, share]);
+            }
+            add(&mut self.passes[place], &[1.0, missed]);
+            running = place;
+            if running == 0 {
+                return;
+            }
+        }
+    }
+
+    pub fn merge(mut self, other: Self) -> Self {
+        self.queries += other.queries;
+        add(self.stops.as_flattened_mut(), other.stops.as_flattened());
+        add(self.passes.as_flattened_mut(), other.passes.as_flattened());
+        self
+    }
+
+    pub fn into_level(self, k: usize, coefficients: Coefficients) -> Level {
+        let n = self.queries;
+        let loss = |[_, lost, squares, _]: [f64; 4]| {
+            let variance = (squares / n - (lost / n).powi(2)).max(0.0);
+            (lost + MARGIN) / n + MARGIN * (variance / n).sqrt()
+        };
+        Level {
+            k: k as u32,
+            coefficients,
+            miss: rising(self.stops.map(|sums| wilson(sums[0], n, MARGIN))),
+            loss: rising(self.stops.map(loss)),
+            share: self.stops.map(|sums| (sums[3] / n) as f32),
+            doubt: self.doubt(),
+        }
+    }
+
+    /// Isotonic regression of the misses on Λ, by pooling adjacent violators, with one standard error of margin.
+    fn doubt(&self) -> Curve {
+        const MIN_POOL: f64 = 200.0;
+        // Each pool is (the place after its end, searches, misses).
+        let mut pools: Vec<(usize, f64, f64)> = Vec::new();
+        for (place, &[mut searches, mut misses]) in self.passes.iter().enumerate() {
+            while let Some(&(_, before, missed_before)) = pools.last()
+                && (before < MIN_POOL.min(self.queries / 4.0)
+                    || missed_before * searches >= misses * before && searches > 0.0)
+            {
+                (searches, misses) = (searches + before, misses + missed_before);
+                pools.pop();
+            }
+            pools.push((place + 1, searches, misses));
+        }
+        rising(std::array::from_fn(|place| {
+            let &(_, searches, misses) = pools.iter().find(|pool| place < pool.0).expect("the pools cover the grid");
+            if searches > 0.0 { wilson(misses, searches, 1.0) } else { 1.0 }
+        }))
+    }
+}
+
+fn add(sums: &mut [f64], terms: &[f64]) {
+    sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
+}
+
+/// The upper end of Wilson's score interval.
+fn wilson(events: f64, trials: f64, z: f64) -> f64 {
+    (events + z * z / 2.0 + z * (events * (1.0 - events / trials) + z * z / 4.0).sqrt()) / (trials + z * z)
+}
+
+fn rising(values: [f64; THRESHOLDS]) -> Curve {
+    let mut most = 0.0_f64;
+    values.map(|value| {
+        most = most.max(value).min(1.0);
+        most as f32
+    })
+}

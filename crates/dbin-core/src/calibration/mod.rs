@@ -1,0 +1,115 @@
+//! Lets the table correct the mixture.
+//!
+//! Real rows lie on thin sheets inside a cluster, so a Gaussian finds near neighbours far less likely than they
+//! are. A Poisson regression turns its ball probability, and some geometry, into λⱼ: the expected number of cluster
+//! j's rows inside the query ball. A search stops when Λ, the sum of λ over the unscanned clusters, falls under a
+//! threshold, and the thresholds come from replaying searches whose true answers are known (split-conformal).
+
+mod curves;
+pub(crate) mod outlook;
+mod regression;
+mod replay;
+mod truth;
+
+use self::curves::{Level, last_within, place_of, threshold_at, value_at};
+use self::outlook::Coefficients;
+pub(crate) use self::regression::PRIOR;
+pub use self::replay::calibrate;
+pub use self::truth::Truth;
+use crate::error::Result;
+use crate::target::Target;
+use crate::wire::{Reader, Writer, require};
+
+/// The values of k that are replayed. Others are interpolated; larger ones are searched exactly.
+const GRID: [usize; 10] = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1_000];
+
+/// The default has no levels and vouches for nothing.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Calibration {
+    levels: Vec<Level>,
+    /// The sample says nothing about a query that lies farther out than all of its own.
+    max_novelty: f32,
+    queries: u32,
+}
+
+/// How to order and when to stop, for one k and one target.
+#[derive(Clone, Copy)]
+pub struct Rule<'a> {
+    pub coefficients: Coefficients,
+    /// Stop once Λ is at most this.
+    pub threshold: f32,
+    /// The expected share of the rows in the clusters scanned.
+    pub share: f32,
+    levels: [&'a Level; 2],
+    /// How far k lies from the first level toward the second.
+    blend: f32,
+}
+
+impl Rule<'_> {
+    /// The probability that the unscanned clusters hold no nearer row, when Λ is `expected`.
+    pub fn confidence(&self, expected: f32) -> f64 {
+        let place = place_of(expected);
+        if threshold_at(place) < 0.99 * expected {
+            return 0.0;
+        }
+        let [low, high] = self.levels.map(|level| level.doubt[place.ceil() as usize]);
+        f64::from(1.0 - (low + (high - low) * self.blend))
+    }
+}
+
+impl Calibration {
+    pub fn queries(&self) -> u32 {
+        self.queries
+    }
+
+    pub(crate) fn covers(&self, novelty: f32) -> bool {
+        novelty <= self.max_novelty * 1.05
+    }
+
+    /// The rule for the k nearest rows of a ball that holds `crowd` rows in all, the others being dead or filtered
+    /// out. `None` if the sample cannot vouch for the target.
+    ///
+    /// The rows that count may be just those that a search tends to miss, so the whole crowd is searched for.
+    pub fn rule(&self, k: usize, crowd: f32, target: Target) -> Option<Rule<'_>> {
+        let above = self.levels.iter().position(|level| level.k as f32 >= crowd)?;
+        let levels = [&self.levels[above.saturating_sub(1)], &self.levels[above]];
+        let [low, high] = levels.map(|level| level.k as f32);
+        let blend = if high > low { (crowd / low).ln() / (high / low).ln() } else { 1.0 };
+        let levels = if blend < 1.0 { levels } else { [levels[1]; 2] };
+        let budget = target.cluster_budget() as f32;
+        let place = |level: &Level| {
+            // An exact answer has full recall, so the tolerance's threshold serves a recall too.
+            let by_recall = last_within(&level.loss, budget * k as f32 / crowd).filter(|_| target.is_recall());
+            last_within(&level.miss, budget).into_iter().chain(by_recall).reduce(f32::max)
+        };
+        let places = [place(levels[0])?, place(levels[1])?];
+        let mix = |low: f32, high: f32| low + (high - low) * blend;
+        Some(Rule {
+            coefficients: std::array::from_fn(|i| mix(levels[0].coefficients[i], levels[1].coefficients[i])),
+            threshold: threshold_at(mix(places[0], places[1])),
+            share: mix(value_at(&levels[0].share, places[0]), value_at(&levels[1].share, places[1])),
+            levels,
+            blend,
+        })
+    }
+
+    /// The share of the rows that a search is expected to scan.
+    pub fn expected_share(&self, k: usize, target: Target) -> f64 {
+        self.rule(k, k as f32, target).map_or(1.0, |rule| rule.share.into())
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut out = Writer::default();
+        out.array(&self.levels);
+        out.value(self.max_novelty);
+        out.value(self.queries);
+        out.finish()
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        let mut input = Reader::new(bytes)?;
+        let levels: Vec<Level> = input.array()?;
+        require(levels.is_sorted_by(|a, b| 0 < a.k && a.k < b.k), "calibration levels out of order")?;
+        Ok(Self { levels, max_novelty: input.value()?, queries: input.value()? })
+    }
+}

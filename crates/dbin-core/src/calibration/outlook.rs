@@ -1,0 +1,238 @@
+//! What the mixture says about one query: the inputs from which λⱼ(r), the expected number of cluster j's rows
+//! within r of the query, is predicted. After one pass over a cluster's mean and variances, any r costs O(1).
+
+use multiversion::multiversion;
+
+use crate::lanes::{exp, ln, squared_gap, squared_gaps, sum1, sum3};
+use crate::mixture::{Mixture, flat};
+use crate::population::Tally;
+
+pub const FEATURES: usize = 14;
+pub type Coefficients = [f32; FEATURES];
+
+/// The sums over each cluster's variances that do not depend on the query.
+pub struct Spreads {
+    /// Σ σ² and Σ σ⁴.
+    sums: Vec<[f32; 2]>,
+    typical: f32,
+}
+
+impl Spreads {
+    pub fn new(mixture: &Mixture) -> Self {
+        let sums = variance_sums(mixture);
+        let typical = crate::space::quantile(sums.iter().map(|sums| f64::from(sums[0])).collect(), 0.5) as f32;
+        Self { sums, typical }
+    }
+
+    pub fn total(&self, cluster: usize) -> f32 {
+        self.sums[cluster][0]
+    }
+}
+
+#[multiversion(targets = "simd")]
+fn variance_sums(mixture: &Mixture) -> Vec<[f32; 2]> {
+    let mut sums = Vec::with_capacity(mixture.clusters());
+    for cluster in 0..mixture.clusters() {
+        let variance = mixture.variance(cluster);
+        sums.push([sum1(variance, |v| v), sum1(variance, |v| v * v)]);
+    }
+    sums
+}
+
+/// One cluster, seen from the query.
+#[derive(Clone, Copy)]
+pub struct Sight {
+    /// The distance to the plane halfway between its mean and the nearest mean.
+    plane: f32,
+    ln_gap: f32,
+    ln_rank: f32,
+    ln_spread: f32,
+    ln_rows: f32,
+    /// The squared distance to one of its rows is taken to be a gamma variable with the Gaussian's first two
+    /// moments. By Wilson and Hilferty, P(within r) = Φ(slope · r^⅔ − offset).
+    slope: f32,
+    offset: f32,
+}
+
+/// The terms of one radius that all clusters share.
+#[derive(Clone, Copy)]
+pub struct Reach {
+    inverse: f32,
+    two_thirds: f32,
+    ln_squared: f32,
+    /// ln(squared distance to the nearest mean / r²).
+    nearest: f32,
+}
+
+const TINY: f32 = 1e-30;
+
+#[inline(always)]
+fn ln_ratio(difference: f32) -> f32 {
+    difference.clamp(-8.0, 8.0)
+}
+
+impl Reach {
+    pub fn new(squared_radius: f32, nearest_gap: f32) -> Self {
+        let squared = squared_radius.max(TINY);
+        let ln_squared = squared.ln();
+        let nearest = ln_ratio(nearest_gap.max(TINY).ln() - ln_squared);
+        Self { inverse: squared.sqrt().recip(), two_thirds: squared.cbrt(), ln_squared, nearest }
+    }
+}
+
+impl Sight {
+    #[inline(always)]
+    pub fn features(&self, reach: &Reach) -> Coefficients {
+        let z = self.slope * reach.two_thirds - self.offset;
+        // A smooth stand-in for ln(1 + √(−ln Φ(z))), which it meets in both tails.
+        let gaussian = ln(1.0 + 0.354 * ((z * z + 5.5).sqrt() - z));
+        let plane = (self.plane * reach.inverse).min(1.5);
+        let (gap, spread) = (ln_ratio(self.ln_gap - reach.ln_squared), ln_ratio(self.ln_spread - reach.ln_squared));
+        let (nearest, rank) = (reach.nearest, self.ln_rank);
+        [
+            1.0,
+            gaussian,
+            plane,
+            plane * plane,
+            gap,
+            nearest,
+            rank,
+            spread,
+            self.ln_rows - 5.0,
+            plane * nearest,
+            plane * rank,
+            plane * spread,
+            rank * nearest,
+            rank * rank,
+        ]
+    }
+}
+
+/// The clusters in order of their means' distance from a query, ranked only as far as a search needs them.
+pub struct Outlook {
+    point: Vec<f32>,
+    /// The squared distance's bits above the cluster's number. The first `ranked()` are sorted.
+    order: Vec<u64>,
+    /// The fields of [`Sight`], a column each.
+    sights: [Vec<f32>; 7],
+}
+
+impl Outlook {
+    pub fn new(point: Vec<f32>, mixture: &Mixture) -> Self {
+        let mut gaps = vec![0.0; mixture.clusters()];
+        squared_gaps(&point, flat(mixture.means.view()), &mut gaps);
+        let mut order: Vec<u64> =
+            (0..).zip(gaps).map(|(cluster, gap)| u64::from(gap.to_bits()) << 32 | cluster).collect();
+        let nearest = (0..order.len()).min_by_key(|&place| order[place]).expect("a mixture has a cluster");
+        order.swap(0, nearest);
+        Self { point, order, sights: Default::default() }
+    }
+
+    pub fn point(&self) -> &[f32] {
+        &self.point
+    }
+
+    pub fn clusters(&self) -> usize {
+        self.order.len()
+    }
+
+    pub fn ranked(&self) -> usize {
+        self.sights[0].len()
+    }
+
+    /// Places past `ranked()` hold the other clusters in no order, though the first is always the nearest.
+    pub fn cluster(&self, place: usize) -> usize {
+        self.order[place] as u32 as usize
+    }
+
+    /// The squared distance to the mean.
+    pub fn gap(&self, place: usize) -> f32 {
+        f32::from_bits((self.order[place] >> 32) as u32)
+    }
+
+    /// How far the query lies from the nearest mean, against how far rows do.
+    pub fn novelty(&self, spreads: &Spreads) -> f32 {
+        self.gap(0) / (spreads.total(self.cluster(0)) + spreads.typical)
+    }
+
+    /// Ranks the nearest `count` clusters.
+    pub fn rank(&mut self, count: usize, mixture: &Mixture, spreads: &Spreads, tallies: &[Tally]) {
+        let (done, count) = (self.ranked(), count.min(self.clusters()));
+        if count <= done {
+            return;
+        }
+        if count < self.clusters() {
+            self.order[done..].select_nth_unstable(count - done);
+        }
+        self.order[done..count].sort_unstable();
+        self.sights.iter_mut().for_each(|column| column.resize(count, 0.0));
+        take_sights(self, done, mixture, spreads, tallies);
+    }
+
+    #[inline(always)]
+    pub fn sight(&self, place: usize) -> Sight {
+        sight_in(self.sights.each_ref().map(Vec::as_slice), place)
+    }
+
+    /// Writes λ for the nearest `rates.len()` clusters, which must be ranked.
+    pub fn predict(&self, coefficients: &Coefficients, squared_radius: f32, rates: &mut [f32]) {
+        predict(&self.sights, coefficients, &Reach::new(squared_radius, self.gap(0)), rates);
+    }
+}
+
+#[inline(always)]
+fn sight_in(columns: [&[f32]; 7], place: usize) -> Sight {
+    let [plane, ln_gap, ln_rank, ln_spread, ln_rows, slope, offset] = columns;
+    Sight {
+        plane: plane[place],
+        ln_gap: ln_gap[place],
+        ln_rank: ln_rank[place],
+        ln_spread: ln_spread[place],
+        ln_rows: ln_rows[place],
+        slope: slope[place],
+        offset: offset[place],
+    }
+}
+
+#[multiversion(targets = "simd")]
+fn take_sights(outlook: &mut Outlook, from: usize, mixture: &Mixture, spreads: &Spreads, tallies: &[Tally]) {
+    let (nearest, nearest_gap) = (mixture.mean(outlook.cluster(0)), outlook.gap(0));
+    for place in from..outlook.ranked() {
+        let (cluster, gap) = (outlook.cluster(place), outlook.gap(place));
+        let (mean, [spread, fourth]) = (mixture.mean(cluster), spreads.sums[cluster]);
+        let along = sum3(&outlook.point, mean, mixture.variance(cluster), |q, mean, variance| {
+            variance * (q - mean) * (q - mean)
+        });
+        let expected = gap + spread;
+        // The gamma's shape is the squared mean over the variance.
+        let shape = (expected * expected / (2.0 * fourth + 4.0 * along + TINY)).clamp(0.5, 1e10);
+        let sharpness = 3.0 * shape.sqrt();
+        let values = [
+            (gap - nearest_gap) / (2.0 * squared_gap(mean, nearest).sqrt() + TINY),
+            ln(gap + TINY),
+            ln(place as f32 + 1.0),
+            ln(spread),
+            ln(tallies[cluster].calibrated as f32 + 1.0),
+            sharpness * exp(-ln(expected) / 3.0),
+            sharpness * (1.0 - 1.0 / (9.0 * shape)),
+        ];
+        for (column, value) in outlook.sights.iter_mut().zip(values) {
+            column[place] = value;
+        }
+    }
+}
+
+#[multiversion(targets = "simd")]
+fn predict(sights: &[Vec<f32>; 7], coefficients: &Coefficients, reach: &Reach, rates: &mut [f32]) {
+    let (count, coefficients, reach) = (rates.len(), *coefficients, *reach);
+    let [a, b, c, d, e, f, g] = sights;
+    let columns = [&a[..count], &b[..count], &c[..count], &d[..count], &e[..count], &f[..count], &g[..count]];
+    for (place, rate) in rates.iter_mut().enumerate() {
+        let features = sight_in(columns, place).features(&reach);
+        let mut sum = 0.0;
+        for i in 0..FEATURES {
+            sum += features[i] * coefficients[i];
+        }
+        *rate = exp(sum);
+    }
+}

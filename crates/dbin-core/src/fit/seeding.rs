@@ -1,0 +1,109 @@
+//! The first partition of a sample: greedy k-means++ (Arthur and Vassilvitskii, SODA 2007) and Lloyd's rounds,
+//! applied level by level so that no step compares a point with more than a few dozen means.
+
+use ndarray::{Array2, Axis};
+use rand::{RngExt, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use super::Batch;
+use crate::lanes::{squared_gap, squared_gaps};
+use crate::mixture::{flat, nearest, row_of};
+use crate::workers::Workers;
+
+const MAX_BRANCHES: usize = 48;
+const ROWS_PER_MEAN: usize = 96;
+const ROUNDS: usize = 8;
+
+/// At most `clusters` means for the points of `batch`; fewer if it has fewer distinct points.
+pub fn first_means(batch: &Batch, clusters: usize, seed: u64, workers: &Workers) -> Array2<f32> {
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+    let mut means = Array2::zeros((0, batch.points.ncols()));
+    let mut groups = vec![((0..batch.weights.len()).collect::<Vec<_>>(), clusters)];
+    while let Some((members, wanted)) = groups.pop() {
+        let branches = if wanted <= MAX_BRANCHES { wanted } else { wanted.isqrt().min(MAX_BRANCHES) };
+        // Only a single level decides the final clusters alone, so only it is worth several attempts.
+        let attempts = if clusters <= MAX_BRANCHES { (4096 / batch.points.ncols()).clamp(1, 10) } else { 1 };
+        let sample = batch.select(&members[..members.len().min(branches * ROWS_PER_MEAN)]);
+        let found = (0..attempts).map(|_| lloyd(&sample, spread_out(&sample, branches, &mut random, workers), workers));
+        let (_, best) = found.min_by(|a, b| a.0.total_cmp(&b.0)).expect("at least one attempt");
+        let parts = if branches < wanted { split(batch, &members, &best, workers) } else { Vec::new() };
+        if parts.len() > 1 {
+            let shares = apportion(batch, &parts, wanted);
+            groups.extend(parts.into_iter().zip(shares));
+        } else {
+            means.append(Axis(0), best.view()).expect("the same width");
+        }
+    }
+    means
+}
+
+fn split(batch: &Batch, members: &[usize], means: &Array2<f32>, workers: &Workers) -> Vec<Vec<usize>> {
+    let mut parts = vec![Vec::new(); means.nrows()];
+    for members in members.chunks(((1 << 20) / means.ncols()).max(1)) {
+        let labels = nearest(means.view(), batch.select(members).points.view(), workers);
+        members.iter().zip(labels).for_each(|(&member, label)| parts[label as usize].push(member));
+    }
+    parts.retain(|part| !part.is_empty());
+    parts
+}
+
+/// Shares out `clusters` by weight: each part gets at least one, and no more than it has points.
+fn apportion(batch: &Batch, parts: &[Vec<usize>], clusters: usize) -> Vec<usize> {
+    let weights: Vec<f64> = parts.iter().map(|part| part.iter().map(|&i| batch.weights[i]).sum()).collect();
+    let mut shares = vec![1; parts.len()];
+    for _ in parts.len()..clusters {
+        let claim = |&part: &usize| weights[part] / (shares[part] as f64 + 0.5);
+        let open = (0..parts.len()).filter(|&part| shares[part] < parts[part].len());
+        let Some(winner) = open.max_by(|a, b| claim(a).total_cmp(&claim(b))) else { break };
+        shares[winner] += 1;
+    }
+    shares
+}
+
+/// Draws each next mean from a few points picked by squared distance, keeping the one that helps most.
+fn spread_out(sample: &Batch, count: usize, random: &mut Xoshiro256PlusPlus, workers: &Workers) -> Array2<f32> {
+    let points = sample.points.view();
+    let mut chosen = Vec::new();
+    let mut gaps = vec![f32::INFINITY; points.nrows()];
+    let mut odds = sample.weights.clone();
+    while chosen.len() < count && odds.iter().sum::<f64>() > 0.0 {
+        let attempt = |_| {
+            (workers.checkpoint)();
+            let mut ticket = random.random::<f64>() * odds.iter().sum::<f64>();
+            let drawn = odds.iter().position(|odds| {
+                ticket -= odds;
+                ticket < 0.0
+            });
+            let candidate = drawn.or_else(|| odds.iter().rposition(|odds| *odds > 0.0)).unwrap_or(0);
+            let mut after = vec![0.0; gaps.len()];
+            squared_gaps(row_of(points, candidate), flat(points), &mut after);
+            after.iter_mut().zip(&gaps).for_each(|(after, before)| *after = after.min(*before));
+            let cost: f64 = after.iter().zip(&sample.weights).map(|(&gap, weight)| f64::from(gap) * weight).sum();
+            (cost, candidate, after)
+        };
+        let (_, candidate, after) = (0..4).map(attempt).min_by(|a, b| a.0.total_cmp(&b.0)).expect("four attempts");
+        chosen.push(candidate);
+        odds = after.iter().zip(&sample.weights).map(|(&gap, weight)| f64::from(gap) * weight).collect();
+        gaps = after;
+    }
+    sample.select(&chosen).points
+}
+
+/// Returns the last round's sum of squares with the means.
+fn lloyd(sample: &Batch, mut means: Array2<f32>, workers: &Workers) -> (f64, Array2<f32>) {
+    let mut labels = Vec::new();
+    for _ in 0..ROUNDS {
+        let before = std::mem::replace(&mut labels, nearest(means.view(), sample.points.view(), workers));
+        if labels == before {
+            break;
+        }
+        let mut seen = vec![0.0; means.nrows()];
+        for ((point, &label), weight) in sample.points.rows().into_iter().zip(&labels).zip(&sample.weights) {
+            seen[label as usize] += weight;
+            let share = (weight / seen[label as usize]) as f32;
+            means.row_mut(label as usize).zip_mut_with(&point, |mean, x| *mean += (x - *mean) * share);
+        }
+    }
+    let gap = |i: usize| squared_gap(row_of(sample.points.view(), i), row_of(means.view(), labels[i] as usize));
+    ((0..labels.len()).map(|i| f64::from(gap(i)) * sample.weights[i]).sum(), means)
+}

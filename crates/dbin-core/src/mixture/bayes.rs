@@ -1,0 +1,140 @@
+//! The Bayes rule (the paper's equation 1): a point belongs to the cluster most likely to have generated it.
+
+use multiversion::multiversion;
+use ndarray::{Array2, ArrayView2, Axis};
+
+use super::{Covariance, Mixture, flat, row_of};
+use crate::lanes::{squared_gap, squared_gaps, sum1, sum3};
+use crate::workers::Workers;
+
+/// What the rule needs beyond the mixture itself.
+pub struct BayesRule {
+    /// ln |Σⱼ| − 2 ln pⱼ.
+    penalties: Vec<f32>,
+    /// 1 / variance, along the coordinates or along each cluster's own axes.
+    precisions: Array2<f32>,
+}
+
+impl BayesRule {
+    pub fn new(mixture: &Mixture) -> Self {
+        let variances = match mixture.covariance {
+            Covariance::Shared => Array2::zeros((0, 0)),
+            Covariance::Diagonal => mixture.variances.clone(),
+            Covariance::Full => Array2::from_shape_fn(mixture.means.dim(), |(j, i)| mixture.axes[j].variances[i]),
+        };
+        let penalties: Vec<f64> = (variances.rows().into_iter().zip(&mixture.weights))
+            .map(|(row, weight)| row.iter().map(|&variance| f64::from(variance).ln()).sum::<f64>() - 2.0 * weight.ln())
+            .collect();
+        // Only differences matter, and they keep more digits in `f32` than the sums do.
+        let least = penalties.iter().copied().fold(f64::INFINITY, f64::min);
+        Self {
+            penalties: penalties.iter().map(|penalty| (penalty - least) as f32).collect(),
+            precisions: variances.recip(),
+        }
+    }
+
+    pub fn assign_one(&self, mixture: &Mixture, point: &[f32]) -> u32 {
+        let mut costs = vec![0.0; mixture.clusters()];
+        if mixture.covariance == Covariance::Shared {
+            squared_gaps(point, flat(mixture.means.view()), &mut costs);
+        } else {
+            let point = ArrayView2::from_shape((1, point.len()), point).expect("one row");
+            costs = self.costs(mixture, point).into_raw_vec_and_offset().0;
+        }
+        least(&costs)
+    }
+
+    pub fn assign(&self, mixture: &Mixture, points: ArrayView2<f32>, workers: &Workers) -> Vec<u32> {
+        if mixture.covariance == Covariance::Shared {
+            return nearest(mixture.means.view(), points, workers);
+        }
+        self.with_costs(mixture, points, workers, |_, costs| least(costs))
+    }
+
+    /// Maps each point's number and its cost under every cluster: −2 ln(pⱼ G(x | μⱼ, Σⱼ)), up to a constant.
+    pub(crate) fn with_costs<R: Send>(
+        &self,
+        mixture: &Mixture,
+        points: ArrayView2<f32>,
+        workers: &Workers,
+        work: impl Fn(usize, &[f32]) -> R + Sync,
+    ) -> Vec<R> {
+        let per_row = mixture.means.len() * if mixture.axes.is_empty() { 1 } else { points.ncols() };
+        let rows = (TILE_WORK / per_row).clamp(1, 64);
+        let tiles = workers.map(points.axis_chunks_iter(Axis(0), rows).enumerate(), |(tile, points)| {
+            let costs = self.costs(mixture, points);
+            (0..points.nrows()).map(|i| work(tile * rows + i, row_of(costs.view(), i))).collect::<Vec<_>>()
+        });
+        tiles.into_iter().flatten().collect()
+    }
+
+    fn costs(&self, mixture: &Mixture, points: ArrayView2<f32>) -> Array2<f32> {
+        let mut costs = Array2::zeros((points.nrows(), mixture.clusters()));
+        let origin = vec![0.0; points.ncols()];
+        let mut column = vec![0.0; points.nrows()];
+        for (j, penalty) in self.penalties.iter().enumerate() {
+            let precision = row_of(self.precisions.view(), j);
+            if let Some(axes) = mixture.axes.get(j) {
+                let turned = (&points - &mixture.means.row(j)).dot(&axes.directions);
+                mahalanobis(flat(turned.as_standard_layout().view()), &origin, precision, &mut column);
+            } else {
+                mahalanobis(flat(points), mixture.mean(j), precision, &mut column);
+            }
+            costs.column_mut(j).iter_mut().zip(&column).for_each(|(cost, distance)| *cost = distance + penalty);
+        }
+        costs
+    }
+}
+
+/// Multiplications in one piece of work, so that a cancel is seen within milliseconds.
+const TILE_WORK: usize = 1 << 28;
+
+#[multiversion(targets = "simd")]
+fn mahalanobis(points: &[f32], mean: &[f32], precision: &[f32], out: &mut [f32]) {
+    for (out, point) in out.iter_mut().zip(points.chunks_exact(mean.len())) {
+        *out = sum3(point, mean, precision, |x, mean, precision| (x - mean) * (x - mean) * precision);
+    }
+}
+
+fn least(costs: &[f32]) -> u32 {
+    (0..costs.len()).min_by(|&a, &b| costs[a].total_cmp(&costs[b])).unwrap_or(0) as u32
+}
+
+/// The nearest mean to each point, the first if several are equally near.
+pub(crate) fn nearest(means: ArrayView2<f32>, points: ArrayView2<f32>, workers: &Workers) -> Vec<u32> {
+    let norms: Vec<f32> = (0..means.nrows()).map(|j| sum1(row_of(means, j), |x| x * x)).collect();
+    let rows = (TILE_WORK / means.len()).min((1 << 18) / means.nrows()).clamp(16, 512);
+    let tiles = workers.map(points.axis_chunks_iter(Axis(0), rows), |points| {
+        let products = points.dot(&means.t());
+        let products = products.as_standard_layout();
+        let pick = |i| pick_nearest(row_of(points, i), row_of(products.view(), i), &norms, means);
+        (0..points.nrows()).map(pick).collect::<Vec<_>>()
+    });
+    tiles.concat()
+}
+
+/// The matrix product cancels digits, so it only shortlists; differences decide, as they do for a single point.
+#[multiversion(targets = "simd")]
+fn pick_nearest(point: &[f32], products: &[f32], norms: &[f32], means: ArrayView2<f32>) -> u32 {
+    const SLACK: f32 = 1e-5;
+    let own = sum1(point, |x| x * x);
+    // These are squared distances rounded up, so they are positive and order as their bits do.
+    let upper = |(product, norm): (&f32, &f32)| ((own + norm) * (1.0 + SLACK) - 2.0 * product).to_bits();
+    let ceiling = f32::from_bits(products.iter().zip(norms).map(upper).fold(f32::INFINITY.to_bits(), u32::min));
+    let listed = |(product, norm): (&f32, &f32)| (own + norm) * (1.0 - SLACK) - 2.0 * product <= ceiling;
+    let mut best = (f32::INFINITY, 0);
+    for (block, (products, norms)) in products.chunks(64).zip(norms.chunks(64)).enumerate() {
+        if products.iter().zip(norms).map(|pair| u32::from(listed(pair))).sum::<u32>() == 0 {
+            continue;
+        }
+        for (offset, pair) in products.iter().zip(norms).enumerate() {
+            if listed(pair) {
+                let gap = squared_gap(point, row_of(means, block * 64 + offset));
+                if gap < best.0 {
+                    best = (gap, block * 64 + offset);
+                }
+            }
+        }
+    }
+    best.1 as u32
+}

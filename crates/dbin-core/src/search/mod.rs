@@ -1,0 +1,401 @@
+//! The search loop (the paper's section 4): the query's own cluster first, then the others by their chance of
+//! holding a nearer row, until the target is met.
+
+mod frontier;
+mod pool;
+
+pub(crate) use self::frontier::Frontier;
+pub use self::pool::Found;
+use self::pool::Pool;
+use crate::calibration::outlook::{Outlook, Spreads};
+use crate::calibration::{Calibration, PRIOR, Rule};
+use crate::codes::{Candidate, Codec, Probe, RowId, Shelf};
+use crate::lanes::squared_gap;
+use crate::mixture::{BayesRule, Covariance};
+use crate::model::Model;
+use crate::population::Population;
+use crate::space::narrow;
+use crate::target::Target;
+
+/// A model with all that is derived from it once.
+pub struct Engine {
+    pub model: Model,
+    pub bayes: BayesRule,
+    pub codec: Codec,
+    pub(crate) spreads: Spreads,
+    /// Lets the host cancel a long computation.
+    pub(crate) checkpoint: fn(),
+}
+
+impl Engine {
+    pub fn new(model: Model, checkpoint: fn()) -> Self {
+        let (bayes, spreads) = (BayesRule::new(&model.mixture), Spreads::new(&model.mixture));
+        Self { codec: Codec::new(model.space.width(), model.seed), model, bayes, spreads, checkpoint }
+    }
+
+    pub(crate) fn own_cluster(&self, outlook: &Outlook) -> usize {
+        match self.model.mixture.covariance {
+            Covariance::Shared => outlook.cluster(0),
+            _ => self.bayes.assign_one(&self.model.mixture, outlook.point()) as usize,
+        }
+    }
+}
+
+/// The index was rebuilt under the search, which must start again.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Superseded;
+
+/// Where the rows are.
+pub trait Store {
+    /// Shows the rows of a cluster, or with `None` the strays, which have no codes.
+    fn scan(&mut self, cluster: Option<usize>, visit: &mut dyn FnMut(Shelf)) -> Result<(), Superseded>;
+
+    /// A row's true distance from the query, or `None` if it is dead or filtered out.
+    fn distance(&mut self, row: RowId) -> Option<f64>;
+
+    /// Names rows whose distance is about to be asked for.
+    fn expect(&mut self, _rows: &mut dyn Iterator<Item = RowId>) {}
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Request {
+    pub k: usize,
+    pub target: Target,
+    /// Stop at the first chance after scoring this many rows.
+    pub max_rows: Option<u64>,
+    /// Order and stop by the published, uncalibrated rule.
+    pub paper_rule: bool,
+    /// The store is likely to reject many rows.
+    pub filtered: bool,
+    /// The relative precision of the store's distances.
+    pub rounding: f64,
+}
+
+impl Request {
+    pub fn new(k: usize, target: Target) -> Self {
+        Self { k, target, max_rows: None, paper_rule: false, filtered: false, rounding: 1e-13 }
+    }
+}
+
+/// All that a search reads of an index, apart from its rows.
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    pub engine: &'a Engine,
+    pub calibration: &'a Calibration,
+    pub population: &'a Population,
+}
+
+/// A cluster that was scanned, with the chance that it had of holding a nearer row.
+#[derive(Clone, Copy, Debug)]
+pub struct Step {
+    pub cluster: usize,
+    pub probability: f64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Answer {
+    /// Nearest first.
+    pub rows: Vec<Found>,
+    /// The probability that `rows` are exactly the nearest.
+    pub confidence: f64,
+    pub rows_scanned: u64,
+    pub clusters_scanned: u64,
+}
+
+/// Compares the query with every row of the given lists. It serves indexes and queries that have no points.
+pub fn search_all(store: &mut impl Store, clusters: usize, k: usize) -> Result<Answer, Superseded> {
+    let mut pool = Pool::new(k, crate::space::Gauge::Length { scale: f64::NAN, slack: 0.0 }, f64::NEG_INFINITY, false);
+    let mut rows_scanned = 0;
+    for list in (0..clusters).map(Some).chain([None]) {
+        rows_scanned += offer_all(store, list, &mut pool)?;
+        pool.confirm(store);
+    }
+    Ok(Answer { rows: pool.answer(), confidence: 1.0, rows_scanned, clusters_scanned: clusters as u64 })
+}
+
+fn offer_all(store: &mut impl Store, list: Option<usize>, pool: &mut Pool) -> Result<u64, Superseded> {
+    let mut rows = 0;
+    store.scan(list, &mut |shelf| {
+        rows += shelf.tags.len() as u64;
+        for tag in shelf.tags {
+            pool.offer(Candidate { row: tag.row(), estimate: f32::INFINITY, margin: f32::INFINITY });
+        }
+    })?;
+    Ok(rows)
+}
+
+/// A search in progress. It holds no borrow, so that a caller can leave it between steps; every call must be
+/// given the same view.
+pub struct Search {
+    request: Request,
+    point: Vec<f64>,
+    deviations: f32,
+    frontier: Frontier,
+    pool: Pool,
+    probe: Probe,
+    /// The calibration applies to this query.
+    vouched: bool,
+    /// Clusters to scan whatever Λ says, if the ball reaches them, each with its clearance; the next is last.
+    duties: Vec<(usize, f32)>,
+    /// `duties` holds every unscanned cluster, and ranking has stopped.
+    sweeping: bool,
+    scanned: Vec<usize>,
+    rows_scanned: u64,
+    /// Rows in the scanned clusters: when they were calibrated, and now.
+    passed: [u64; 2],
+    /// Set once the target is met.
+    confidence: Option<f64>,
+}
+
+impl Search {
+    /// `None` if the query has no point; [`search_all`] then answers it.
+    pub fn new(view: View, query: &[f64], request: Request) -> Option<Self> {
+        let (engine, space) = (view.engine, &view.engine.model.space);
+        let mut point = Vec::new();
+        if !space.place_query(query, &mut point) {
+            return None;
+        }
+        let request = Request { paper_rule: request.paper_rule && request.target.value() < 1.0, ..request };
+        let mut frontier = Frontier::new(Outlook::new(narrow(&point).collect(), &engine.model.mixture));
+        let rule = view.calibration.rule(request.k, request.k as f32, request.target);
+        let coefficients = rule.map_or(PRIOR, |rule| rule.coefficients);
+        frontier.restart(engine, view.population, (!request.paper_rule).then_some(coefficients));
+        let own = frontier.own().expect("nothing is scanned yet") as u32;
+        let vouched = view.calibration.covers(frontier.outlook().novelty(&engine.spreads))
+            && view.population.drifted.binary_search(&own).is_err();
+        let certain = request.paper_rule || !vouched || rule.is_none();
+        Some(Self {
+            deviations: if certain { f32::INFINITY } else { request.target.deviations(request.k) },
+            pool: Pool::new(request.k, space.gauge(query, request.rounding), space.metric().floor(), !request.filtered),
+            duties: if certain { Vec::new() } else { drift_duties(view, &frontier) },
+            probe: Probe::default(),
+            sweeping: false,
+            scanned: Vec::new(),
+            rows_scanned: 0,
+            passed: [0; 2],
+            confidence: None,
+            request,
+            point,
+            frontier,
+            vouched,
+        })
+    }
+
+    pub fn run(mut self, view: View, store: &mut impl Store) -> Result<Answer, Superseded> {
+        while self.step(view, store)?.is_some() {}
+        self.answer(view, store)
+    }
+
+    /// Scans one more cluster, unless the search is over.
+    pub fn step(&mut self, view: View, store: &mut impl Store) -> Result<Option<Step>, Superseded> {
+        if self.scanned.is_empty() {
+            self.rows_scanned += offer_all(store, None, &mut self.pool)?;
+        }
+        let (cluster, rate) = loop {
+            if self.confidence.is_some() {
+                return Ok(None);
+            }
+            match self.choose(view) {
+                Ok(next) => break next,
+                // Estimates may say stop; only confirmed rows may end the search.
+                Err(confidence) if self.pool.is_confirmed() => self.confidence = Some(confidence),
+                Err(_) => self.confirm(view, store)?,
+            }
+        };
+        self.rows_scanned += self.scan(view, store, cluster)?;
+        self.scanned.push(cluster);
+        let tally = &view.population.tallies[cluster];
+        self.passed = [self.passed[0] + u64::from(tally.calibrated), self.passed[1] + u64::from(tally.present)];
+        // The paper's rule costs far more for each radius than a visit to the table does.
+        if self.pool.is_due() || self.request.paper_rule {
+            self.confirm(view, store)?;
+        }
+        Ok(Some(Step { cluster, probability: -f64::from(-rate).exp_m1() }))
+    }
+
+    /// The best answer so far.
+    pub fn answer(&mut self, view: View, store: &mut impl Store) -> Result<Answer, Superseded> {
+        self.confirm(view, store)?;
+        Ok(Answer {
+            rows: self.pool.answer(),
+            confidence: self.confidence.unwrap_or_else(|| self.assess(view).confidence),
+            rows_scanned: self.rows_scanned,
+            clusters_scanned: self.scanned.len() as u64,
+        })
+    }
+
+    /// An estimate of the rows that the search will still scan.
+    pub fn rows_left(&mut self, view: View) -> u64 {
+        let verdict = self.assess(view);
+        let rows = |&(cluster, _): &(usize, f32)| u64::from(view.population.tallies[cluster].present);
+        let reachable = self.frontier.unscanned(view.population).into_iter().filter(|duty| duty.1 <= self.pool.limit());
+        match verdict.threshold {
+            _ if verdict.met => 0,
+            Some(threshold) if !self.sweeping => {
+                self.frontier.rows_left(view.population, threshold) + self.duties.iter().map(rows).sum::<u64>()
+            }
+            _ => reachable.map(|duty| rows(&duty)).sum(),
+        }
+    }
+
+    /// The next cluster and its λ, or the confidence with which the search may stop.
+    fn choose(&mut self, view: View) -> Result<(usize, f32), f64> {
+        let (engine, population) = (view.engine, view.population);
+        if self.scanned.is_empty() {
+            return Ok(self.frontier.take(engine, population).expect("the query's own cluster"));
+        }
+        let has_ball = self.pool.limit() < f32::INFINITY || self.pool.squared_radius() < f32::INFINITY;
+        if has_ball && self.request.max_rows.is_some_and(|budget| self.rows_scanned >= budget) {
+            return Err(self.assess(view).confidence);
+        }
+        if !self.sweeping {
+            let verdict = self.assess(view);
+            if verdict.met {
+                return Err(verdict.confidence);
+            }
+            if verdict.threshold.is_none_or(|threshold| verdict.expected > threshold) {
+                let next = if self.should_sweep(view, verdict.threshold) {
+                    None
+                } else {
+                    self.frontier.take(engine, population)
+                };
+                match next {
+                    Some(next) => return Ok(next),
+                    None => self.start_sweep(view),
+                }
+            }
+        }
+        let limit = self.pool.limit();
+        let Some(place) = self.duties.iter().rposition(|duty| duty.1 <= limit).filter(|_| !self.pool.is_unbeatable())
+        else {
+            return Err(self.assess(view).confidence);
+        };
+        let (cluster, _) = self.duties.remove(place);
+        self.frontier.close(cluster);
+        Ok((cluster, f32::NAN))
+    }
+
+    /// Ranking stops paying once the search is going to read most clusters anyway.
+    fn should_sweep(&self, view: View, threshold: Option<f32>) -> bool {
+        let (steps, present) = (self.scanned.len(), view.population.present as f64);
+        if self.request.paper_rule || self.request.max_rows.is_some() || steps < 32 || !steps.is_multiple_of(32) {
+            return false;
+        }
+        let done = self.passed[1] as f64;
+        self.pool.limit() < f32::INFINITY
+            && threshold.is_none_or(|threshold| {
+                done > 0.25 * present
+                    && done + self.frontier.rows_left(view.population, threshold) as f64 > 0.9 * present
+            })
+    }
+
+    /// Takes the remaining clusters in the order in which they are stored.
+    fn start_sweep(&mut self, view: View) {
+        self.duties = self.frontier.unscanned(view.population);
+        self.duties.sort_unstable_by_key(|duty| std::cmp::Reverse(duty.0));
+        self.sweeping = true;
+    }
+
+    /// The calibrated rule for the ball as it is now, if the sample can vouch for it.
+    fn rule<'a>(&self, view: View<'a>, target: Target) -> Option<Rule<'a>> {
+        // Where rows have been vacuumed away, the ball is as large as one that held more when it was calibrated.
+        let thinning = (self.passed[0] as f32 / self.passed[1].max(1) as f32).max(1.0);
+        let crowd = (self.request.k + self.pool.rejected()) as f32 * thinning;
+        let resolved =
+            self.pool.squared_radius().sqrt() > 100.0 * self.frontier.blur() || self.pool.squared_radius() == 0.0;
+        view.calibration.rule(self.request.k, crowd, target).filter(|_| self.vouched && resolved)
+    }
+
+    fn assess(&mut self, view: View) -> Verdict {
+        let (limit, squared_radius) = (self.pool.limit(), self.pool.squared_radius());
+        self.duties.retain(|&(cluster, _)| !self.frontier.is_scanned(cluster));
+        let owes = self.duties.iter().any(|duty| duty.1 <= limit);
+        let codes = if self.deviations.is_finite() { 1.0 - self.request.target.code_budget() } else { 1.0 };
+        if self.pool.is_unbeatable() || self.sweeping && !owes {
+            let confidence = if self.pool.is_unbeatable() { 1.0 } else { codes };
+            return Verdict { expected: 0.0, threshold: None, met: true, confidence };
+        }
+        if self.request.paper_rule {
+            let expected = self.frontier.expected(view.engine, view.population, squared_radius);
+            let threshold = -self.request.target.value().ln() as f32;
+            return Verdict {
+                expected,
+                threshold: Some(threshold),
+                met: expected <= threshold,
+                confidence: f64::from(-expected).exp(),
+            };
+        }
+        let rule = self.rule(view, self.request.target);
+        // A target that is too strict to vouch for still has a confidence on the way.
+        let gauge = rule.or_else(|| self.rule(view, Target::Tolerance(0.5)));
+        if let Some(rule) = &gauge {
+            self.frontier.set_coefficients(rule.coefficients);
+        }
+        let expected = self.frontier.expected(view.engine, view.population, squared_radius);
+        let threshold = rule.map(|rule| rule.threshold);
+        let known = !owes || self.sweeping && view.population.drifted.is_empty();
+        Verdict {
+            expected,
+            threshold,
+            met: !owes && threshold.is_some_and(|threshold| expected <= threshold),
+            confidence: gauge.filter(|_| known).map_or(0.0, |rule| rule.confidence(expected) * codes),
+        }
+    }
+
+    /// Returns the number of rows scored.
+    fn scan(&mut self, view: View, store: &mut impl Store, cluster: usize) -> Result<u64, Superseded> {
+        let Self { probe, pool, .. } = self;
+        let codec = &view.engine.codec;
+        let norm = probe.aim(codec, &self.point, view.engine.model.mixture.mean(cluster), self.deviations);
+        let mut rows = 0;
+        store.scan(Some(cluster), &mut |shelf| {
+            let reach = if self.request.paper_rule { f32::INFINITY } else { pool.limit().sqrt() + 1e-5 * norm };
+            let shelf = shelf.slice(norm - reach, norm + reach, codec.stride());
+            rows += shelf.tags.len() as u64;
+            probe.score(codec, shelf, pool.limit(), |candidate| pool.offer(candidate));
+        })?;
+        Ok(rows)
+    }
+
+    fn confirm(&mut self, view: View, store: &mut impl Store) -> Result<(), Superseded> {
+        if self.pool.confirm(store) {
+            return Ok(());
+        }
+        self.pool = self.pool.wary();
+        self.rows_scanned = offer_all(store, None, &mut self.pool)?;
+        for place in 0..self.scanned.len() {
+            self.rows_scanned += self.scan(view, store, self.scanned[place])?;
+            self.pool.confirm(store);
+        }
+        Ok(())
+    }
+}
+
+struct Verdict {
+    /// Λ.
+    expected: f32,
+    /// `None` if only certainty will do.
+    threshold: Option<f32>,
+    met: bool,
+    confidence: f64,
+}
+
+/// The calibration does not speak for clusters that have drifted, so they are scanned wherever the ball reaches
+/// them. Their new rows were assigned by the Bayes rule: under a shared covariance, beyond the halfway plane.
+fn drift_duties(view: View, frontier: &Frontier) -> Vec<(usize, f32)> {
+    let (mixture, outlook, drifted) = (&view.engine.model.mixture, frontier.outlook(), &view.population.drifted);
+    if drifted.is_empty() {
+        return Vec::new();
+    }
+    let mut duties = frontier.unscanned(view.population);
+    duties.retain(|duty| drifted.binary_search(&(duty.0 as u32)).is_ok());
+    if mixture.covariance == Covariance::Shared {
+        for (cluster, clearance) in &mut duties {
+            let mean = mixture.mean(*cluster);
+            let lead = (squared_gap(outlook.point(), mean) * (1.0 - 1e-4) - outlook.gap(0)).max(0.0);
+            *clearance = clearance.max(lead * lead / (4.0 * squared_gap(mean, mixture.mean(outlook.cluster(0)))));
+        }
+    }
+    duties.sort_unstable_by(|a, b| b.1.total_cmp(&a.1));
+    duties
+}

@@ -1,0 +1,74 @@
+//! Runs pure computation on several threads while the calling thread stays open to cancellation.
+//!
+//! Helper threads live for one call, receive no signals and never reach the host. The host is asked to act on
+//! an interrupt only when they have all ended, because acting on one may end the process without unwinding.
+
+use std::mem::MaybeUninit;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+
+#[derive(Clone, Copy)]
+pub struct Workers {
+    /// Threads to use, the caller's included.
+    pub threads: usize,
+    /// Whether the host has an interrupt waiting.
+    pub interrupted: fn() -> bool,
+    /// Lets the host act on it, which may unwind.
+    pub checkpoint: fn(),
+}
+
+impl Workers {
+    /// For callers that cannot be cancelled.
+    pub fn plain(threads: usize) -> Self {
+        Self { threads, interrupted: || false, checkpoint: || {} }
+    }
+
+    /// Applies `work` to every item, each of which should take a few milliseconds.
+    pub fn for_each<T: Send>(&self, items: impl IntoIterator<Item = T>, work: impl Fn(T) + Sync) {
+        let queue = Mutex::new(items.into_iter().collect::<Vec<_>>().into_iter());
+        let queue = || queue.lock().expect("the queue is never locked across work");
+        loop {
+            (self.checkpoint)();
+            let waiting = queue().len();
+            if waiting == 0 {
+                return;
+            }
+            let pause = AtomicBool::new(false);
+            let take = || if pause.load(Ordering::Relaxed) { None } else { queue().next() };
+            thread::scope(|scope| {
+                for _ in 1..self.threads.min(waiting) {
+                    let helper = || std::iter::from_fn(take).for_each(&work);
+                    // A thread that cannot start leaves its share to the others.
+                    drop(with_signals_blocked(|| thread::Builder::new().spawn_scoped(scope, helper)));
+                }
+                while let Some(item) = take() {
+                    work(item);
+                    pause.store((self.interrupted)(), Ordering::Relaxed);
+                }
+            });
+        }
+    }
+
+    /// Like [`Self::for_each`], with the results in the items' order.
+    pub fn map<T: Send, R: Send>(&self, items: impl IntoIterator<Item = T>, work: impl Fn(T) -> R + Sync) -> Vec<R> {
+        let items: Vec<T> = items.into_iter().collect();
+        let mut results: Vec<Option<R>> = items.iter().map(|_| None).collect();
+        self.for_each(items.into_iter().zip(&mut results), |(item, slot)| *slot = Some(work(item)));
+        results.into_iter().flatten().collect()
+    }
+}
+
+/// A thread inherits the signal mask of the one that starts it.
+fn with_signals_blocked<R>(spawn: impl FnOnce() -> R) -> R {
+    let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    // SAFETY: sigfillset initialises `all`, and pthread_sigmask initialises `before`.
+    unsafe {
+        libc::sigfillset(all.as_mut_ptr());
+        libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), before.as_mut_ptr());
+    }
+    let result = spawn();
+    // SAFETY: `before` was initialised above.
+    unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), std::ptr::null_mut()) };
+    result
+}

@@ -1,2 +1,21 @@
-//! The dbin extension.
+//! The dbin extension: the `dbin` index access method, its planner hook and its SQL functions.
+//!
+//! Imports point down this list: [`functions`], [`planner`], [`index`], [`settings`], [`pg`], and the core crate.
+
+mod functions;
+mod index;
+mod pg;
+mod planner;
+mod settings;
+
 pgrx::pg_module_magic!();
+
+// `cargo pgrx install` takes the install script from here.
+pgrx::extension_sql_file!("../sql/dbin--0.1.0.sql", name = "dbin");
+
+#[pgrx::pg_guard]
+pub extern "C-unwind" fn _PG_init() {
+    settings::register();
+    pg::options::register();
+    planner::register();
+}

@@ -18,6 +18,7 @@ pub mod model;
 pub mod population;
 pub mod search;
 pub mod space;
+pub mod stability;
 pub mod survey;
 pub mod target;
 pub mod wire;

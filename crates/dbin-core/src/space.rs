@@ -129,6 +129,14 @@ impl Space {
         self.lift(row, point) && self.settle(point)
     }
 
+    /// A point for any row that the metric admits, drawn in if the row is a stray. It is only fit to pick a cluster.
+    pub fn place_roughly(&self, row: &[f64]) -> Vec<f32> {
+        let mut point = Vec::new();
+        self.lift(row, &mut point);
+        self.settle(&mut point);
+        point.iter().map(|value| value.clamp(-MAX_LENGTH, MAX_LENGTH) as f32).collect()
+    }
+
     /// Writes the point of a query. False if it has none, and so must be compared with every row.
     pub fn place_query(&self, query: &[f64], point: &mut Vec<f64>) -> bool {
         if self.metric != Metric::InnerProduct {
@@ -182,6 +190,9 @@ pub enum Gauge {
 }
 
 impl Gauge {
+    /// For a query without a point: every ball covers everything.
+    pub const NONE: Self = Self::Length { scale: f64::NAN, slack: 0.0 };
+
     pub fn squared_radius(self, distance: f64) -> f32 {
         let squared = match self {
             Self::Length { scale, slack } => ((distance + slack) * scale).powi(2),

@@ -93,6 +93,10 @@ impl Calibration {
         })
     }
 
+    pub fn vouches(&self, k: usize, target: Target) -> bool {
+        self.rule(k, k as f32, target).is_some()
+    }
+
     /// The share of the rows that a search is expected to scan.
     pub fn expected_share(&self, k: usize, target: Target) -> f64 {
         self.rule(k, k as f32, target).map_or(1.0, |rule| rule.share.into())

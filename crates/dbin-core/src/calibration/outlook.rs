@@ -109,6 +109,7 @@ impl Sight {
 }
 
 /// The clusters in order of their means' distance from a query, ranked only as far as a search needs them.
+#[derive(Clone)]
 pub struct Outlook {
     point: Vec<f32>,
     /// The squared distance's bits above the cluster's number. The first `ranked()` are sorted.

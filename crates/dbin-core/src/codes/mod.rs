@@ -65,6 +65,10 @@ pub struct Shelf<'a> {
 }
 
 impl Shelf<'_> {
+    pub fn entry(&self, place: usize) -> Entry {
+        Entry { tag: self.tags[place], norm: self.norms[place], scale: self.scales[place] }
+    }
+
     /// Drops the rows at either end whose distance from the mean is outside `least..=most`. A build stores each
     /// cluster in shells, nearest the mean first, so this skips the shells that a query ball cannot reach.
     pub fn slice(self, least: f32, most: f32, stride: usize) -> Self {
@@ -130,6 +134,18 @@ impl Codec {
         let steps = ((error / Tag::ERROR_STEP) as u64 + 1).min(0xffff);
         Entry { tag: Tag(row << 16 | steps), norm, scale: scale * norm }
     }
+
+    /// Whether a stored entry and code decode to `point`, within the error that the entry admits to.
+    pub fn describes(&self, entry: Entry, code: &[u8], point: &[f64], mean: &[f32]) -> bool {
+        let mut scratch = Vec::new();
+        let norm = self.turn(point, mean, &mut scratch);
+        let levels = code.iter().map(|byte| if self.packed { byte & 15 } else { *byte });
+        let levels = levels.chain(code.iter().filter(|_| self.packed).map(|byte| byte >> 4));
+        let miss =
+            |(level, x): (u8, &f32)| f64::from((f32::from(level) - self.middle()) * entry.scale - x * norm).powi(2);
+        let error = levels.zip(&scratch).map(miss).sum::<f64>().sqrt() as f32;
+        (entry.norm - norm).abs() <= 1e-5 * norm && error <= (entry.tag.error() + 1e-5) * norm
+    }
 }
 
 #[multiversion(targets = "simd")]
@@ -166,7 +182,7 @@ pub struct Candidate {
 }
 
 /// A query, prepared for the codes of one cluster at a time.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Probe {
     aim: Aim,
     weights: Vec<i8>,

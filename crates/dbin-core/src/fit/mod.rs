@@ -117,8 +117,16 @@ impl<'a, S: Sample> Feed<'a, S> {
 }
 
 /// Fits a model to `sample`, of which it holds about `memory` bytes at a time, and which it stops reading once the
-/// model no longer moves. The sample must not be empty.
-pub fn fit(options: &FitOptions, survey: &Survey, sample: &mut impl Sample, memory: usize, workers: &Workers) -> Model {
+/// model no longer moves. The sample must not be empty. An `earlier` model is mended, and its clusters keep
+/// their numbers where they can.
+pub fn fit(
+    options: &FitOptions,
+    survey: &Survey,
+    sample: &mut impl Sample,
+    earlier: Option<&Model>,
+    memory: usize,
+    workers: &Workers,
+) -> Model {
     /// Multiplications to spend on repeated rounds over the first batch.
     const ROUND_BUDGET: usize = 1 << 37;
     let clusters = options.clusters_for(survey);
@@ -128,7 +136,12 @@ pub fn fit(options: &FitOptions, survey: &Survey, sample: &mut impl Sample, memo
     let batch_rows = affordable.max(2 * clusters).min(survey.rows() as usize);
 
     let batch = feed.batch(batch_rows);
-    let means = seeding::first_means(&batch, clusters, options.seed, workers);
+    let means = match earlier {
+        Some(earlier) => {
+            seeding::mended_means(&batch, &carried_over(earlier, &feed.space), clusters, options.seed, workers)
+        }
+        None => seeding::first_means(&batch, (0..batch.weights.len()).collect(), clusters, options.seed, workers),
+    };
     let per_round = batch.points.len() * clusters * if options.covariance == Covariance::Full { width } else { 1 };
     let most = if options.covariance == Covariance::Shared { 12 } else { 60 };
     let mut em =
@@ -143,6 +156,17 @@ pub fn fit(options: &FitOptions, survey: &Survey, sample: &mut impl Sample, memo
             return Model { mixture: em.finish(), space: feed.space, seed: options.seed };
         }
     }
+}
+
+/// A model's means as points of another space.
+fn carried_over(model: &Model, space: &Space) -> Array2<f32> {
+    let mut means = Vec::new();
+    for cluster in 0..model.mixture.clusters() {
+        let mut point = model.space.unsettle(model.mixture.mean(cluster));
+        space.settle(&mut point);
+        means.extend(narrow(&point).map(|x| x.clamp(-1e12, 1e12)));
+    }
+    rows_from(means, space.width())
 }
 
 /// Recovers a model from rows that already carry their cluster's number, keeping the numbering.

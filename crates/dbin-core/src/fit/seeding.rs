@@ -7,26 +7,31 @@ use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::Batch;
 use crate::lanes::{squared_gap, squared_gaps};
-use crate::mixture::{flat, nearest, row_of};
+use crate::mixture::{flat, nearest, row_of, rows_from};
 use crate::workers::Workers;
 
 const MAX_BRANCHES: usize = 48;
 const ROWS_PER_MEAN: usize = 96;
 const ROUNDS: usize = 8;
 
-/// At most `clusters` means for the points of `batch`; fewer if it has fewer distinct points.
-pub fn first_means(batch: &Batch, clusters: usize, seed: u64, workers: &Workers) -> Array2<f32> {
+/// At most `clusters` means for some points of `batch`; fewer if there are fewer distinct points.
+pub fn first_means(batch: &Batch, members: Vec<usize>, clusters: usize, seed: u64, workers: &Workers) -> Array2<f32> {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
     let mut means = Array2::zeros((0, batch.points.ncols()));
-    let mut groups = vec![((0..batch.weights.len()).collect::<Vec<_>>(), clusters)];
+    let mut groups = vec![(members, clusters)];
     while let Some((members, wanted)) = groups.pop() {
         let branches = if wanted <= MAX_BRANCHES { wanted } else { wanted.isqrt().min(MAX_BRANCHES) };
         // Only a single level decides the final clusters alone, so only it is worth several attempts.
-        let attempts = if clusters <= MAX_BRANCHES { (4096 / batch.points.ncols()).clamp(1, 10) } else { 1 };
+        let attempts = if wanted == branches && members.len() == batch.weights.len() {
+            (4096 / batch.points.ncols()).clamp(1, 10)
+        } else {
+            1
+        };
         let sample = batch.select(&members[..members.len().min(branches * ROWS_PER_MEAN)]);
         let found = (0..attempts).map(|_| lloyd(&sample, spread_out(&sample, branches, &mut random, workers), workers));
         let (_, best) = found.min_by(|a, b| a.0.total_cmp(&b.0)).expect("at least one attempt");
-        let parts = if branches < wanted { split(batch, &members, &best, workers) } else { Vec::new() };
+        let mut parts = if branches < wanted { split(batch, &members, &best, workers) } else { Vec::new() };
+        parts.retain(|part| !part.is_empty());
         if parts.len() > 1 {
             let shares = apportion(batch, &parts, wanted);
             groups.extend(parts.into_iter().zip(shares));
@@ -37,13 +42,50 @@ pub fn first_means(batch: &Batch, clusters: usize, seed: u64, workers: &Workers)
     means
 }
 
+/// About `clusters` means that start from `earlier` ones: emptied clusters are dropped, and overgrown ones split.
+/// A mean that stays keeps its place; the others fill the gaps.
+pub fn mended_means(
+    batch: &Batch,
+    earlier: &Array2<f32>,
+    clusters: usize,
+    seed: u64,
+    workers: &Workers,
+) -> Array2<f32> {
+    let parts = split(batch, &(0..batch.weights.len()).collect::<Vec<_>>(), earlier, workers);
+    let mut kept: Vec<usize> = (0..parts.len()).collect();
+    kept.sort_by_key(|&j| std::cmp::Reverse(parts[j].len()));
+    // Each kept cluster costs one of the new count, which the overgrown ones need as far as they exceed two shares.
+    let share = (batch.weights.len() / clusters).max(1);
+    let mut spent = 0;
+    let affordable = kept.iter().take_while(|&&j| {
+        let before = spent;
+        spent += (parts[j].len() / share).saturating_sub(1).max(1);
+        before < clusters && !parts[j].is_empty() && parts[j].len() >= share / 8
+    });
+    kept.truncate(affordable.count().max(1));
+    let members: Vec<Vec<usize>> = kept.iter().map(|&j| parts[j].clone()).collect();
+    let shares = apportion(batch, &members, clusters);
+
+    let (mut places, mut spare) = (vec![None; parts.len().max(clusters)], Vec::new());
+    for ((&j, members), share) in kept.iter().zip(members).zip(shares) {
+        let pieces =
+            if share > 1 { first_means(batch, members, share, seed, workers) } else { earlier.select(Axis(0), &[j]) };
+        let mut pieces = pieces.rows().into_iter().map(|mean| mean.to_vec());
+        places[j] = pieces.next();
+        spare.extend(pieces);
+    }
+    let count = kept.len() + spare.len();
+    spare.extend(places.drain(count..).flatten());
+    rows_from(places.into_iter().filter_map(|mean| mean.or_else(|| spare.pop())).flatten().collect(), earlier.ncols())
+}
+
+/// The members nearest to each mean.
 fn split(batch: &Batch, members: &[usize], means: &Array2<f32>, workers: &Workers) -> Vec<Vec<usize>> {
     let mut parts = vec![Vec::new(); means.nrows()];
     for members in members.chunks(((1 << 20) / means.ncols()).max(1)) {
         let labels = nearest(means.view(), batch.select(members).points.view(), workers);
         members.iter().zip(labels).for_each(|(&member, label)| parts[label as usize].push(member));
     }
-    parts.retain(|part| !part.is_empty());
     parts
 }
 

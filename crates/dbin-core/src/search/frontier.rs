@@ -14,6 +14,7 @@ const TAIL_SAMPLE: usize = 24;
 /// More clusters are considered when those beyond may hold this share of Λ.
 const TAIL_SHARE: f32 = 0.15;
 
+#[derive(Clone)]
 pub struct Frontier {
     outlook: Outlook,
     /// `None` takes λ from the Gaussians alone, as the paper does.

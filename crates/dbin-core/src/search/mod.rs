@@ -14,7 +14,7 @@ use crate::lanes::squared_gap;
 use crate::mixture::{BayesRule, Covariance};
 use crate::model::Model;
 use crate::population::Population;
-use crate::space::narrow;
+use crate::space::{Gauge, narrow};
 use crate::target::Target;
 
 /// A model with all that is derived from it once.
@@ -69,11 +69,13 @@ pub struct Request {
     pub filtered: bool,
     /// The relative precision of the store's distances.
     pub rounding: f64,
+    /// A row to pass over, because it is the query.
+    pub left_out: Option<RowId>,
 }
 
 impl Request {
     pub fn new(k: usize, target: Target) -> Self {
-        Self { k, target, max_rows: None, paper_rule: false, filtered: false, rounding: 1e-13 }
+        Self { k, target, max_rows: None, paper_rule: false, filtered: false, rounding: 1e-13, left_out: None }
     }
 }
 
@@ -103,8 +105,8 @@ pub struct Answer {
 }
 
 /// Compares the query with every row of the given lists. It serves indexes and queries that have no points.
-pub fn search_all(store: &mut impl Store, clusters: usize, k: usize) -> Result<Answer, Superseded> {
-    let mut pool = Pool::new(k, crate::space::Gauge::Length { scale: f64::NAN, slack: 0.0 }, f64::NEG_INFINITY, false);
+pub fn search_all(store: &mut impl Store, clusters: usize, request: Request) -> Result<Answer, Superseded> {
+    let mut pool = Pool::new(Request { filtered: true, ..request }, Gauge::NONE, f64::NEG_INFINITY);
     let mut rows_scanned = 0;
     for list in (0..clusters).map(Some).chain([None]) {
         rows_scanned += offer_all(store, list, &mut pool)?;
@@ -126,6 +128,7 @@ fn offer_all(store: &mut impl Store, list: Option<usize>, pool: &mut Pool) -> Re
 
 /// A search in progress. It holds no borrow, so that a caller can leave it between steps; every call must be
 /// given the same view.
+#[derive(Clone)]
 pub struct Search {
     request: Request,
     point: Vec<f64>,
@@ -166,7 +169,7 @@ impl Search {
         let certain = request.paper_rule || !vouched || rule.is_none();
         Some(Self {
             deviations: if certain { f32::INFINITY } else { request.target.deviations(request.k) },
-            pool: Pool::new(request.k, space.gauge(query, request.rounding), space.metric().floor(), !request.filtered),
+            pool: Pool::new(request, space.gauge(query, request.rounding), space.metric().floor()),
             duties: if certain { Vec::new() } else { drift_duties(view, &frontier) },
             probe: Probe::default(),
             sweeping: false,
@@ -361,7 +364,7 @@ impl Search {
         if self.pool.confirm(store) {
             return Ok(());
         }
-        self.pool = self.pool.wary();
+        self.pool = self.pool.wary(self.request);
         self.rows_scanned = offer_all(store, None, &mut self.pool)?;
         for place in 0..self.scanned.len() {
             self.rows_scanned += self.scan(view, store, self.scanned[place])?;

@@ -7,7 +7,7 @@
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 
-use super::Store;
+use super::{Request, Store};
 use crate::codes::{Candidate, RowId};
 use crate::space::Gauge;
 
@@ -33,6 +33,7 @@ impl PartialOrd for Found {
 }
 
 /// The `size` least items offered.
+#[derive(Clone)]
 struct Least<T> {
     heap: BinaryHeap<T>,
     size: usize,
@@ -66,6 +67,7 @@ fn value(key: Option<u32>) -> f32 {
     key.map_or(f32::INFINITY, f32::from_bits)
 }
 
+#[derive(Clone)]
 pub struct Pool {
     gauge: Gauge,
     /// No distance is smaller.
@@ -73,6 +75,7 @@ pub struct Pool {
     confirmed: Least<Found>,
     pending: Vec<Candidate>,
     trusting: bool,
+    left_out: Option<RowId>,
     upper_bounds: Least<u32>,
     estimates: Least<u32>,
     /// The estimates of rows that were dead or filtered out.
@@ -82,13 +85,14 @@ pub struct Pool {
 }
 
 impl Pool {
-    pub fn new(k: usize, gauge: Gauge, floor: f64, trusting: bool) -> Self {
+    pub fn new(Request { k, filtered, left_out, .. }: Request, gauge: Gauge, floor: f64) -> Self {
         Self {
             gauge,
             floor,
             confirmed: Least::new(k),
             pending: Vec::with_capacity(256),
-            trusting,
+            trusting: !filtered,
+            left_out,
             // A few to spare, so that the odd dead row does not force a second scan.
             upper_bounds: Least::new(k + k / 4 + 2),
             estimates: Least::new(k),
@@ -98,8 +102,8 @@ impl Pool {
     }
 
     /// An empty pool for the same query that does not trust.
-    pub fn wary(&self) -> Self {
-        Self::new(self.confirmed.size, self.gauge, self.floor, false)
+    pub fn wary(&self, request: Request) -> Self {
+        Self::new(Request { filtered: true, ..request }, self.gauge, self.floor)
     }
 
     /// Rows beyond this squared distance are of no interest.
@@ -114,6 +118,9 @@ impl Pool {
 
     /// Returns the new limit.
     pub fn offer(&mut self, candidate: Candidate) -> f32 {
+        if self.left_out == Some(candidate.row) {
+            return self.limit();
+        }
         if self.pending.len() == self.pending.capacity() {
             self.prune();
             self.pending.reserve(self.pending.len());

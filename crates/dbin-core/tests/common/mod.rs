@@ -51,7 +51,7 @@ impl<'a> MemoryIndex<'a> {
         sample.retain(|print, _| *print <= survey.cutoff());
         let mut sample = Sorted(sample.into_values());
         let held_out: Vec<_> = sample.0.by_ref().take(survey.held_out(options.clusters_for(&survey))).collect();
-        let engine = Engine::new(fit(options, &survey, &mut sample, memory, &workers), || {});
+        let engine = Engine::new(fit(options, &survey, &mut sample, None, memory, &workers), || {});
 
         let (space, mut queries, mut point) = (&engine.model.space, Vec::new(), Vec::new());
         for (row, _) in held_out {
@@ -84,7 +84,7 @@ impl<'a> MemoryIndex<'a> {
         let mut store = MemoryStore { index: self, query, visible };
         match Search::new(view, query, request) {
             Some(search) => search.run(view, &mut store),
-            None => search_all(&mut store, self.lists.len() - 1, request.k),
+            None => search_all(&mut store, self.lists.len() - 1, request),
         }
         .expect("nothing rebuilds this index")
     }

@@ -1,0 +1,292 @@
+//! `dbin_build`, `dbin_cluster` and `dbin_drop`: the objects that they add to a table, and their removal.
+//!
+//! DDL refuses a table that is open, so the steps here keep names and OIDs, and open the table only briefly.
+
+use std::rc::Rc;
+
+use dbin_core::fit::FitOptions;
+use dbin_core::metric::Metric;
+use dbin_core::model::Document;
+use dbin_core::search::Engine;
+use pgrx::pg_sys::{self, Oid};
+use serde_json::json;
+
+use super::fitting::{TYPICAL_K, local_leaves};
+use super::subject::{Subject, table_behind};
+use super::{arguments, labelling};
+use crate::index::build::Staged;
+use crate::index::definition::{IN_COMMENT, MARKER, carries_label, indexes_on, label_column, marker_note};
+use crate::index::open::Index;
+use crate::index::sampling::Sampled;
+use crate::index::source::{ColumnReader, TableRows};
+use crate::pg::access::require_owner;
+use crate::pg::call::{Call, required};
+use crate::pg::datum::{Value, base_type, fields, quote_name, quote_text};
+use crate::pg::error::{Code, OrRaise, fail, invalid, notice};
+use crate::pg::heap::Snapshot;
+use crate::pg::process::check_interrupts;
+use crate::pg::relation::{Kind, Lock, Relation};
+use crate::pg::spi;
+use crate::settings;
+
+const COLUMN: &str = "cluster_id";
+/// Triggers fire in the order of their names, and this one must see what the user's own have changed.
+const TRIGGER: &str = "zz_dbin_cluster_id";
+/// An index's options must fit, with the rest of its pg_class row, in one page.
+const MAX_OPTION_BYTES: usize = 4_000;
+/// Smaller tables are built too quickly for progress to be of interest.
+const ROWS_WORTH_NOTICE: u64 = 10_000;
+
+/// Locks a table that the caller owns and that can be given a `cluster_id`.
+fn claim(oid: Oid) -> Relation {
+    require_owner(oid);
+    let table = arguments::open_table(oid, Lock::Exclusive);
+    let unfit = match table.kind() {
+        Kind::MaterializedView => {
+            Some(("is a materialized view", "Use CREATE INDEX ... USING dbin, which adds no column."))
+        }
+        _ if table.is_partition() => {
+            Some(("is a partition", "Name the partitioned table, or use CREATE INDEX ... USING dbin."))
+        }
+        Kind::Table if table.family(Lock::Read).len() > 1 => {
+            Some(("has inheritance children", "Use CREATE INDEX ... USING dbin on each table."))
+        }
+        _ => None,
+    };
+    if let Some((fault, hint)) = unfit {
+        fail(Code::ERRCODE_WRONG_OBJECT_TYPE, format!("\"{}\" {fault}", table.name()), hint);
+    }
+    table.check_not_in_use(c"alter");
+    table
+}
+
+/// What the steps need to know of the table.
+struct Job {
+    oid: Oid,
+    name: String,
+    reader: ColumnReader,
+    leaves: Vec<Oid>,
+}
+
+impl Job {
+    fn new(table: Relation, names: &[String]) -> Self {
+        let reader = arguments::columns(&table, names);
+        match label_column(&table) {
+            None if table.column_named(COLUMN).is_some() => fail(
+                Code::ERRCODE_DUPLICATE_COLUMN,
+                format!("table \"{}\" already has a column \"{COLUMN}\" of its own", table.name()),
+                "Rename it, or use CREATE INDEX ... USING dbin, which adds no column.",
+            ),
+            Some(label) if reader.numbers().contains(&label) => {
+                invalid(format!("\"{COLUMN}\" cannot be one of the columns"), "It is computed from them; leave it out.")
+            }
+            _ => {}
+        }
+        let leaves = local_leaves(&table, Lock::Exclusive).iter().map(Relation::oid).collect();
+        Self { oid: table.oid(), name: table.sql_name(), reader, leaves }
+    }
+
+    fn sample(&self, leaves: &[Oid], options: &FitOptions, to_fit: bool) -> Sampled {
+        let tables: Vec<Relation> = leaves.iter().map(|&leaf| Relation::open(leaf, Lock::Exclusive)).collect();
+        Snapshot::with_latest(|| {
+            Sampled::scan(&mut TableRows { tables: &tables, reader: &self.reader }, options, None, to_fit)
+        })
+    }
+}
+
+pub fn build(call: &Call) -> Option<Value> {
+    let mut options = arguments::fit_options(call);
+    let table = claim(required(call.relation(0), "relation"));
+    let names = arguments::column_names(call, 1, &table);
+    let job = Job::new(table, &names);
+    // Distances from different partitions are compared, so all of them get the same weights.
+    if options.standardize {
+        let survey = job.sample(&job.leaves, &options, false).survey;
+        if survey.rows() == 0 {
+            invalid(
+                format!("standardize needs rows, and {} has none with a vector", job.name),
+                "Load the table first, or give weights.",
+            );
+        }
+        (options.metric, options.standardize) = (Metric::Weighted(survey.standardizing_weights()), false);
+    }
+    let fit = |&leaf: &Oid| {
+        let sampled = job.sample(&[leaf], &options, true);
+        let (rows, clusters) = (sampled.survey.rows(), options.clusters_for(&sampled.survey));
+        if rows >= ROWS_WORTH_NOTICE {
+            notice(format!("fitting {clusters} clusters to {rows} rows of {} dimensions", sampled.survey.dimensions()));
+        }
+        sampled.fit(&options, None).map(|(model, _)| Rc::new(Engine::new(model, check_interrupts)))
+    };
+    let engines = job.leaves.iter().map(fit).collect();
+    apply(call, &job, &options, engines)
+}
+
+pub fn cluster(call: &Call) -> Option<Value> {
+    let json = serde_json::from_str(&required(call.text(1), "model")).unwrap_or_else(|fault| {
+        invalid(format!("model cannot be read: {fault}"), "The result of dbin_fit shows the form of a model.")
+    });
+    let Document { columns, metric, covariance, seed, model } = Document::from_json(&json, check_interrupts).or_raise();
+    drop(json);
+    let job = Job::new(claim(required(call.relation(0), "relation")), &columns);
+    let clusters = model.as_ref().map(|model| model.mixture.clusters());
+    let options = FitOptions { clusters, metric, standardize: false, covariance, seed };
+    let survey = job.sample(&job.leaves, &options, false).survey;
+    match model.as_ref().map(|model| model.space.dimensions()) {
+        _ if survey.rows() == 0 => {}
+        None => invalid("model field \"clusters\" is empty, but the table has rows", "Fit the model again."),
+        Some(own) if own != survey.dimensions() => invalid(
+            format!(
+                "model field \"clusters[0].mean\" is for {own} dimensions, but the rows have {}",
+                survey.dimensions()
+            ),
+            "Give each mean one number for each dimension.",
+        ),
+        Some(_) => {}
+    }
+    let engine = model.map(|model| Rc::new(Engine::new(model, check_interrupts)));
+    apply(call, &job, &options, vec![engine; job.leaves.len()])
+}
+
+/// Rewrites each leaf by its model, and adds the indexes and the trigger.
+fn apply(call: &Call, job: &Job, options: &FitOptions, engines: Vec<Option<Rc<Engine>>>) -> Option<Value> {
+    let (Job { oid, name, .. }, schema) = (job, call.schema());
+    let mut note = json!({"was_clustered_on": marker_note(*oid)["was_clustered_on"]});
+    remove_index_and_trigger(*oid, &schema);
+    if label_column(&Relation::open(*oid, Lock::Exclusive)).is_none() {
+        let clustered =
+            "SELECT relname FROM pg_index JOIN pg_class ON oid = indexrelid WHERE indrelid = $1 AND indisclustered";
+        note["was_clustered_on"] = json!(spi::catalog::<1>(clustered, &fields![*oid]).concat().first());
+        spi::run(&format!(
+            "ALTER TABLE {name} ADD {COLUMN} integer, ADD CONSTRAINT {MARKER} CHECK ({COLUMN} OPERATOR(pg_catalog.>=) 0)"
+        ));
+    }
+    let with = index_options(options, &mut note);
+    spi::run(&format!("COMMENT ON CONSTRAINT {MARKER} ON {name} IS {}", quote_text(&note.to_string())));
+
+    let (mut rows, mut skipped, mut staged) = (0, 0, Vec::new());
+    for (&leaf, engine) in job.leaves.iter().zip(engines) {
+        let counts = labelling::rewrite(leaf, &job.reader, &options.metric, engine.as_deref());
+        (rows, skipped) = (rows + counts.labelled, skipped + counts.skipped);
+        staged.extend(engine.map(|engine| Staged::new(leaf, engine)));
+    }
+    if skipped > 0 {
+        notice(format!("{skipped} rows have no vector; they are kept, have no cluster and are never neighbours"));
+    }
+    if rows >= ROWS_WORTH_NOTICE {
+        notice(format!("stored {rows} rows in cluster order; coding them and calibrating"));
+    }
+
+    let table = Relation::open(*oid, Lock::Exclusive);
+    let label = table.column(label_column(&table).expect("added above")).expect("a checked column");
+    let (label_name, tree) = (quote_name(&label.name), quote_name(&table.free_name("dbin", c"cluster_id_idx")));
+    let (index, home) = (quote_name(&table.free_name("dbin", c"idx")), table.schema());
+    drop(table);
+    if label_tree(*oid).is_none() {
+        spi::run(&format!("CREATE INDEX {tree} ON {name} USING btree ({label_name})"));
+    }
+    for &leaf in &job.leaves {
+        let (leaf_name, tree) =
+            (Relation::open(leaf, Lock::Exclusive).sql_name(), label_tree(leaf).expect("created above"));
+        spi::run(&format!("ALTER TABLE {leaf_name} CLUSTER ON {}", quote_name(&tree)));
+    }
+    let key = index_key(&job.reader, &options.metric, &schema);
+    spi::run(&format!("CREATE INDEX {index} ON {name} USING dbin ({key}) INCLUDE ({label_name}) {with}"));
+    drop(staged);
+    spi::run(&format!(
+        "CREATE TRIGGER {TRIGGER} BEFORE INSERT OR UPDATE ON {name} FOR EACH ROW EXECUTE FUNCTION {schema}.dbin_set_cluster_id()"
+    ));
+    // A logical subscriber applies rows with ordinary triggers off.
+    spi::run(&format!("ALTER TABLE {name} ENABLE ALWAYS TRIGGER {TRIGGER}"));
+    spi::run(&format!("ANALYZE {name} ({label_name})"));
+    summarise(call, arguments::relation_named(&format!("{home}.{index}")).expect("created above"), rows, skipped)
+}
+
+/// The name of a plain B-tree on the table's `cluster_id`.
+fn label_tree(table: Oid) -> Option<String> {
+    let query = "SELECT relname FROM pg_index JOIN pg_class ON oid = indexrelid
+                 WHERE indrelid = $1 AND indkey::text = $2::text AND indpred IS NULL AND indisvalid
+                   AND relam = (SELECT oid FROM pg_am WHERE amname = 'btree') ORDER BY indisclustered DESC, oid";
+    let label = label_column(&Relation::open(table, Lock::Exclusive))?;
+    spi::catalog::<1>(query, &fields![table, i32::from(label)]).concat().into_iter().next()
+}
+
+/// The key and its operator class.
+fn index_key(reader: &ColumnReader, metric: &Metric, schema: &str) -> String {
+    let family = if base_type(reader.columns[0].kind) == pg_sys::FLOAT4ARRAYOID { "array" } else { "any" };
+    format!("{} {schema}.{family}_{}_ops", reader.expression(schema), metric.name())
+}
+
+/// The WITH clause. Weights or a matrix too long for it are put in `note`.
+fn index_options(options: &FitOptions, note: &mut serde_json::Value) -> String {
+    let mut with = vec![
+        format!("covariance = {}", quote_text(options.covariance.name())),
+        format!("seed = {}", options.seed as i32),
+    ];
+    with.extend(options.clusters.map(|clusters| format!("clusters = {clusters}")));
+    for (key, value) in options.metric.to_json().into_iter().filter(|(key, _)| key != "metric") {
+        let mut text = value.to_string();
+        if text.len() > MAX_OPTION_BYTES {
+            (text, note[&key]) = (IN_COMMENT.into(), value);
+        }
+        with.push(format!("{key} = {}", quote_text(&text)));
+    }
+    format!("WITH ({})", with.join(", "))
+}
+
+fn summarise(call: &Call, index: Oid, rows: u64, skipped: u64) -> Option<Value> {
+    let (mut dimensions, mut clusters, mut scanned) = (None, 0, 0.0);
+    let subject = Subject::open(index, Lock::Read);
+    let target = subject.split(settings::request(TYPICAL_K, settings::target())).target;
+    for part in &subject.parts {
+        let index = Index::open(&part.index);
+        dimensions = dimensions.or(index.dimensions());
+        clusters += index.meta.clusters as usize;
+        scanned += index.meta.fitted as f64 * index.generation.calibration.expected_share(TYPICAL_K, target);
+    }
+    call.rows().push(&fields![
+        index,
+        rows,
+        skipped,
+        dimensions,
+        clusters,
+        if rows > 0 { scanned / rows as f64 } else { 1.0 }
+    ]);
+    None
+}
+
+/// Returns whether there was either.
+fn remove_index_and_trigger(oid: Oid, schema: &str) -> bool {
+    let table = Relation::open(oid, Lock::Exclusive);
+    let ours = indexes_on(&table).into_iter().filter(|index| carries_label(&table, index));
+    let mut statements: Vec<String> = ours.map(|index| format!("DROP INDEX {}", index.sql_name())).collect();
+    let triggers = "SELECT tgname FROM pg_trigger WHERE tgrelid = $1 AND tgfoid = $2::regprocedure";
+    for [trigger] in spi::catalog(triggers, &fields![oid, format!("{schema}.dbin_set_cluster_id()")]) {
+        statements.push(format!("DROP TRIGGER {} ON {}", quote_name(&trigger), table.sql_name()));
+    }
+    drop(table);
+    statements.iter().for_each(|statement| spi::run(statement));
+    !statements.is_empty()
+}
+
+pub fn drop_all(call: &Call) -> Option<Value> {
+    let table = claim(table_behind(required(call.relation(0), "relation")));
+    let (oid, name, home) = (table.oid(), table.sql_name(), table.schema());
+    let label = label_column(&table).and_then(|number| table.column(number));
+    drop(table);
+    if !remove_index_and_trigger(oid, &call.schema()) && label.is_none() {
+        let hint = "An index made with CREATE INDEX is removed with DROP INDEX.";
+        fail(Code::ERRCODE_UNDEFINED_OBJECT, format!("table {name} has nothing that dbin_build added"), hint);
+    }
+    if let Some(label) = label {
+        let earlier = marker_note(oid)["was_clustered_on"].as_str().map(quote_name);
+        spi::run(&format!("ALTER TABLE {name} DROP COLUMN {}", quote_name(&label.name)));
+        let still_there = |index: &String| {
+            arguments::relation_named(&format!("{home}.{index}")).is_some_and(|index| table_behind(index) == oid)
+        };
+        if let Some(index) = earlier.filter(still_there) {
+            spi::run(&format!("ALTER TABLE {name} CLUSTER ON {index}"));
+        }
+    }
+    Some(Value::void())
+}

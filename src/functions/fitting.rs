@@ -1,0 +1,93 @@
+//! `dbin_fit` and `dbin_advise`, which read a table and change nothing.
+
+use dbin_core::fit::FitOptions;
+use dbin_core::loading::Loader;
+use dbin_core::model::Document;
+use dbin_core::search::Engine;
+use dbin_core::stability::Stability;
+use pgrx::pg_sys;
+
+use super::arguments;
+use crate::index::sampling::Sampled;
+use crate::index::source::{ColumnReader, Source, TableRows};
+use crate::pg::access::require_all_rows;
+use crate::pg::call::{Call, required};
+use crate::pg::datum::{Value, fields};
+use crate::pg::error::{Code, fail};
+use crate::pg::process::{check_interrupts, workers};
+use crate::pg::relation::{Lock, Relation};
+use crate::settings;
+
+/// The k for which an expected share is quoted.
+pub const TYPICAL_K: usize = 10;
+
+/// The tables that hold the rows of `table`, none of which may be on another server.
+pub fn local_leaves(table: &Relation, lock: Lock) -> Vec<Relation> {
+    let (tables, shards) = arguments::leaves(table, lock);
+    if let Some(shard) = shards.first() {
+        fail(
+            Code::ERRCODE_FEATURE_NOT_SUPPORTED,
+            format!("partition \"{}\" is a foreign table", shard.name()),
+            "Build an index on each shard's server, and use CREATE INDEX ... USING dbin on the partitioned table.",
+        );
+    }
+    tables
+}
+
+fn read_arguments(call: &Call) -> (Vec<Relation>, ColumnReader, FitOptions) {
+    let table = arguments::open_table(required(call.relation(0), "relation"), Lock::Read);
+    let reader = arguments::columns(&table, &arguments::column_names(call, 1, &table));
+    require_all_rows(&table, &reader.numbers());
+    (local_leaves(&table, Lock::Read), reader, arguments::fit_options(call))
+}
+
+pub fn fit(call: &Call) -> Option<Value> {
+    let (tables, reader, options) = read_arguments(call);
+    let sampled = Sampled::scan(&mut TableRows { tables: &tables, reader: &reader }, &options, None, true);
+    let model = sampled.fit(&options, None).map(|(model, _)| model);
+    let metric = model.as_ref().map_or(&options.metric, |model| model.space.metric()).clone();
+    let document =
+        Document { columns: reader.names(), metric, covariance: options.covariance, seed: options.seed, model };
+    Some(Value::parse(&document.to_json(check_interrupts).to_string(), pg_sys::JSONBOID))
+}
+
+pub fn advise(call: &Call) -> Option<Value> {
+    /// Enough to place the share within a few percent.
+    const QUERIES: usize = 1_600;
+    let ((tables, reader, options), results) = (read_arguments(call), call.rows());
+    let mut source = TableRows { tables: &tables, reader: &reader };
+    let sampled = Sampled::scan(&mut source, &options, None, true);
+    let (rows, dimensions) = (sampled.survey.rows(), sampled.survey.dimensions());
+    let Some((model, mut queries)) = sampled.fit(&options, None) else {
+        results.push(&fields![rows, None::<i32>, 0, None::<f64>, 1.0, false, "The table has no vectors to judge by."]);
+        return None;
+    };
+    queries.truncate(QUERIES);
+    let (engine, workers) = (Engine::new(model, check_interrupts), workers());
+    let mut loader = Loader::new(&engine, queries.into_truth(&engine.model.space), &workers);
+    source.scan(engine.model.space.metric(), Some(dimensions), &mut |row, values, _| {
+        values.into_iter().for_each(|values| loader.add(row, values, None, &mut |_, _, _| {}));
+    });
+    let (_, calibration) = loader.finish(&mut |_, _, _| {});
+
+    let (share, stability) = (calibration.expected_share(TYPICAL_K, settings::target()), Stability::of(&engine));
+    let (clusters, groups, percent) =
+        (engine.model.mixture.clusters(), stability.groups.len(), format!("{:.1}%", 100.0 * share));
+    let helps = share < 0.7;
+    let advice = if !calibration.vouches(TYPICAL_K, settings::target()) {
+        "The table has too few distinct rows to vouch for this target, so every search would be exact.".into()
+    } else if !helps {
+        format!(
+            "Clusters will not help: a search would scan {percent} of the rows. An index would gain only by its compact codes."
+        )
+    } else if groups > 1 && share <= 1.1 * stability.own_group_share() {
+        let condition = if groups < clusters { format!("with clusters => {groups}, ") } else { String::new() };
+        format!(
+            "The rows form {groups} stable groups, so {condition}one cluster will do: a search would scan {percent} of the rows."
+        )
+    } else {
+        format!("An index will pay: a search would scan {percent} of the rows.")
+    };
+    results.push(&fields![rows, dimensions, clusters, stability.typical(), share, helps, advice]);
+    None
+}

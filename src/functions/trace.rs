@@ -1,0 +1,101 @@
+//! `dbin_trace`: a search, one cluster a call.
+
+use std::rc::Rc;
+
+use dbin_core::population::Population;
+use dbin_core::search::{Answer, Request, Search, Step, Superseded, View};
+use pgrx::pg_sys::Oid;
+
+use super::arguments;
+use super::subject::{Subject, admits, id_text};
+use crate::index::open::Index;
+use crate::index::scan::{self, IndexStore, Judge};
+use crate::pg::access::require_select;
+use crate::pg::call::Call;
+use crate::pg::datum::{Value, fields};
+use crate::pg::relation::Lock;
+
+struct Trace {
+    index: Oid,
+    /// `None` once the search is over.
+    query: Option<Vec<f64>>,
+    request: Request,
+    steps: usize,
+    /// The search, with the generation's stamp and the population that it started on.
+    running: Option<(u64, Rc<Population>, Search)>,
+}
+
+struct Progress {
+    /// `None` for a search that had no clusters to choose from.
+    step: Option<Step>,
+    answer: Answer,
+    rows_left: u64,
+}
+
+pub fn steps(call: &Call) -> Option<Value> {
+    let start = || {
+        let (subject, request) = (Subject::fully_readable(call), arguments::search_request(call));
+        require_select(&subject.table, &subject.id_columns());
+        Trace {
+            index: subject.single().index.oid(),
+            query: arguments::query(call, subject.key_type()),
+            request,
+            steps: 0,
+            running: None,
+        }
+    };
+    call.stream(start, Trace::next)
+}
+
+impl Trace {
+    fn next(&mut self) -> Option<Vec<Option<Value>>> {
+        let query = self.query.take()?;
+        let subject = Subject::open(self.index, Lock::Read);
+        let part = subject.single();
+        let mut vectors = part.vectors();
+        let Progress { step, answer, rows_left } = Index::with(&part.index, |index| {
+            if !admits(index, &query) {
+                return Ok(None);
+            }
+            self.advance(index, &query, &mut |row| vectors.distance(row, index.generation.metric(), &query))
+        })?;
+        (self.query, self.steps) = (step.map(|_| query), self.steps + 1);
+
+        let key = subject.id_columns();
+        let id = |row| vectors.fetcher.fetch(row).map(|row| id_text(&key, row.id(), |number| row.get(number)));
+        let ids: Vec<String> = answer.rows.iter().map(|found| found.row).filter_map(id).collect();
+        let radius = answer.rows.get(self.request.k - 1).map(|found| found.distance);
+        let (cluster, probability) =
+            (step.map(|step| step.cluster), step.map(|step| step.probability).filter(|p| !p.is_nan()));
+        Some(
+            fields![self.steps, cluster, probability, answer.rows_scanned, radius, answer.confidence, rows_left, ids]
+                .to_vec(),
+        )
+    }
+
+    fn advance(&mut self, index: &Index, query: &[f64], judge: &mut Judge) -> Result<Option<Progress>, Superseded> {
+        let running = self.running.take().filter(|running| running.0 == index.meta.stamp);
+        let (population, search) = match running {
+            Some((_, population, search)) => (population, Some(search)),
+            None => (index.population()?, None),
+        };
+        let calibration = &index.generation.calibration;
+        let view = index.generation.engine.as_ref().map(|engine| View { engine, calibration, population: &population });
+        let Some((view, mut search)) =
+            view.and_then(|view| Some((view, search.or_else(|| Search::new(view, query, self.request))?)))
+        else {
+            return Ok(Some(Progress {
+                step: None,
+                answer: scan::search(index, query, self.request, judge)?,
+                rows_left: 0,
+            }));
+        };
+        let mut store = IndexStore { index, judge };
+        let Some(step) = search.step(view, &mut store)? else { return Ok(None) };
+        // Confirming rows sharpens the radius. It is done on a copy, so that the steps stay those of `dbin_knn`.
+        let mut onlooker = search.clone();
+        let (answer, rows_left) = (onlooker.answer(view, &mut store)?, onlooker.rows_left(view));
+        self.running = Some((index.meta.stamp, population.clone(), search));
+        Ok(Some(Progress { step: Some(step), answer, rows_left }))
+    }
+}

@@ -1,0 +1,102 @@
+//! What the catalog says about an index: its options, its metric, and the `cluster_id` column that it carries.
+//!
+//! A rebuild has only the table and this definition. Weights and matrices too long for an index option are kept
+//! in the comment on the constraint that marks `cluster_id`, which every kind of dump restores before the index.
+
+use dbin_core::fit::FitOptions;
+use dbin_core::metric::Metric;
+use dbin_core::mixture::Covariance;
+use pgrx::pg_sys::Oid;
+use serde_json::{Value, json};
+
+use crate::pg::datum::fields;
+use crate::pg::error::{Code, OrRaise, fail, invalid};
+use crate::pg::options::Options;
+use crate::pg::relation::{Lock, Relation, access_method_named};
+use crate::pg::spi;
+
+/// The CHECK constraint that marks a column as dbin's `cluster_id`, under whatever name.
+pub const MARKER: &str = "dbin_cluster_id";
+/// As the option `weights` or `matrix`, says to look in the marker's comment.
+pub const IN_COMMENT: &str = "in comment";
+
+pub fn access_method() -> Oid {
+    access_method_named(c"dbin")
+}
+
+/// The table's dbin indexes, including any that a concurrent build has not finished.
+pub fn indexes_on(table: &Relation) -> Vec<Relation> {
+    let method = access_method();
+    let open = |oid| Relation::try_open(oid, Lock::Read).filter(|index| index.access_method() == method);
+    table.indexes().into_iter().filter_map(open).collect()
+}
+
+pub fn label_column(table: &Relation) -> Option<i16> {
+    table.checked_column(MARKER)
+}
+
+/// Whether `index` is the one that `dbin_cluster` made, which includes the table's `cluster_id`.
+pub fn carries_label(table: &Relation, index: &Relation) -> bool {
+    index.index_columns().get(1).is_some_and(|&included| Some(included) == label_column(table))
+}
+
+/// The JSON in the marker's comment, on this table or on the partitioned table above it.
+pub fn marker_note(table: Oid) -> Value {
+    let query = "SELECT obj_description(oid, 'pg_constraint') FROM pg_constraint
+                 WHERE conrelid IN ($1, pg_partition_root($1)) AND conname = $2::name";
+    let mut notes = spi::catalog(query, &fields![table, MARKER]).into_iter();
+    notes.find_map(|[note]| serde_json::from_str(&note).ok().filter(Value::is_object)).unwrap_or_else(|| json!({}))
+}
+
+/// Whether the index measures what its operator class's operator does.
+pub fn is_unweighted(index: &Relation) -> bool {
+    let options = Options::of(index);
+    options.weights.is_none() && options.matrix.is_none()
+}
+
+pub fn metric(index: &Relation) -> Metric {
+    let options = Options::of(index);
+    let stored = |key: &str| {
+        marker_note(index.table()).get(key).cloned().unwrap_or_else(|| {
+            fail(
+                Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+                format!(
+                    "index \"{}\" needs the {key} in the comment on constraint \"{MARKER}\", which is gone",
+                    index.name()
+                ),
+                "Restore the comment from a dump made without --no-comments, or run dbin_build again.",
+            )
+        })
+    };
+    metric_from(&index.support_text(), &options, stored)
+}
+
+fn metric_from(name: &str, options: &Options, stored: impl Fn(&str) -> Value) -> Metric {
+    let mut keys = json!({"metric": name});
+    for (key, text) in [("weights", &options.weights), ("matrix", &options.matrix)] {
+        keys[key] = match text.as_deref() {
+            None => Value::Null,
+            Some(IN_COMMENT) => stored(key),
+            Some(text) => serde_json::from_str(text).unwrap_or_else(|fault| {
+                invalid(format!("option {key} is not JSON: {fault}"), "Write it as '[1, 2.5]'.")
+            }),
+        };
+    }
+    Metric::from_json(&keys).or_raise()
+}
+
+fn covariance(options: &Options) -> Covariance {
+    options.covariance.as_deref().map_or(Covariance::Shared, |name| Covariance::parse(name).or_raise())
+}
+
+/// Refuses options that could never be built.
+pub fn check_options(options: &Options) {
+    covariance(options);
+    metric_from("l2", options, |_| Value::Null);
+}
+
+pub fn fit_options(index: &Relation) -> FitOptions {
+    let options = Options::of(index);
+    let (covariance, seed) = (covariance(&options), u64::from(options.seed as u32));
+    FitOptions { clusters: options.clusters, metric: metric(index), standardize: false, covariance, seed }
+}

@@ -1,0 +1,123 @@
+//! Replaces an index's generation while it is being read and written.
+//!
+//! The caller holds SHARE UPDATE EXCLUSIVE on the table, which keeps out VACUUM, so the old lists only grow. Their
+//! rows are coded into a new generation, those that arrived meanwhile are copied over, and one write of the meta
+//! page makes the switch. Until then an error or a crash leaves only free pages behind.
+
+use std::rc::Rc;
+
+use dbin_core::codes::RowId;
+use dbin_core::metric::Metric;
+use dbin_core::search::Engine;
+use rustc_hash::FxHashMap;
+
+use super::definition::fit_options;
+use super::health::Remedy;
+use super::insert;
+use super::layout::Meta;
+use super::open::{Index, settled};
+use super::pages::{edit_meta, record_free_pages};
+use super::sampling::{Queries, Sampled};
+use super::scan::Vectors;
+use super::source::{IndexedRows, Source, Visit};
+use super::writer::Coded;
+use crate::pg::heap::{BuildScan, Snapshot};
+use crate::pg::process::{check_interrupts, maintenance_memory};
+use crate::pg::relation::Relation;
+use crate::pg::sorter::Sorter;
+
+/// The rows of the old generation. Each scan yields those that no scan before it has.
+struct OldRows<'a> {
+    index: &'a Index<'a>,
+    vectors: Vectors<'a>,
+    /// The rows taken from each page so far.
+    taken: FxHashMap<u32, usize>,
+    keeps_clusters: bool,
+}
+
+impl Source for OldRows<'_> {
+    fn scan(&mut self, metric: &Metric, dimensions: Option<usize>, visit: &mut Visit) {
+        // Sorting by address turns the visits to the table into one pass.
+        let (mut sorter, mut fresh) = (Sorter::new(maintenance_memory() / 8), Vec::<RowId>::new());
+        for list in 0..self.index.meta.lists() {
+            settled(self.index.shelves(list, |block, shelf| {
+                let before = self.taken.insert(block, shelf.tags.len()).unwrap_or(0);
+                fresh.extend(shelf.tags[before..].iter().map(|tag| tag.row()));
+            }));
+            fresh.drain(..).for_each(|row| sorter.push(row, &[&(list as u32).to_ne_bytes()]));
+        }
+        self.vectors.reader.dimensions = dimensions;
+        let mut newest = Vec::new();
+        while let Some((row, list)) = sorter.pop() {
+            let cluster = self.keeps_clusters.then(|| bytemuck::pod_read_unaligned::<u32>(list) as usize);
+            let keep = |values: Option<&[f64]>| values.map(|values| values.clone_into(&mut newest)).is_some();
+            if let Some(has_vector) = self.vectors.with(row, metric, keep) {
+                visit(row, has_vector.then_some(&newest), cluster);
+            }
+        }
+    }
+}
+
+/// The model that `remedy` leads to, with the rows held out to calibrate it, and the number of rows.
+pub fn next_model(table: &Relation, index: &Index, remedy: Remedy) -> (Option<(Rc<Engine>, Queries)>, u64) {
+    let relation = index.file.relation;
+    let mut options = fit_options(relation);
+    options.metric = index.generation.metric().clone();
+    let earlier = index.generation.engine.clone();
+    let kept = earlier.clone().filter(|_| remedy == Remedy::Repack);
+    let mut rows = IndexedRows { scan: BuildScan::concurrent(table, relation), labelled: false, live: 0.0 };
+    let mut sampled = Sampled::scan(&mut rows, &options, index.dimensions(), kept.is_none());
+    let count = sampled.survey.rows();
+    let model = match kept {
+        Some(engine) => Some((engine.clone(), sampled.held_out(engine.model.mixture.clusters()))),
+        None => sampled
+            .fit(&options, earlier.as_ref().map(|engine| &engine.model))
+            .map(|(model, queries)| (Rc::new(Engine::new(model, check_interrupts)), queries)),
+    };
+    (model, count)
+}
+
+/// Applies `remedy`, calibrating on `own_queries` if they are given, and returns the new meta page.
+pub fn renew(table: &Relation, relation: &Relation, remedy: Remedy, own_queries: Option<Queries>) -> Meta {
+    let old = Index::open(relation);
+    let file = old.file;
+    let (model, rows) = next_model(table, &old, remedy);
+    let (engine, held_out) = model.unzip();
+    let same_model = engine.as_ref().zip(old.generation.engine.as_ref()).is_some_and(|(new, old)| Rc::ptr_eq(new, old));
+    let own_flag = if own_queries.is_some() { Meta::OWN_QUERIES } else { 0 };
+
+    let vectors = Vectors::new(table, relation, Snapshot::not_dead(table));
+    let mut source = OldRows { index: &old, vectors, taken: FxHashMap::default(), keeps_clusters: same_model };
+    let metric = old.generation.metric();
+    let added = settled(old.population()).added;
+    let coded = Coded::of(&mut source, metric, engine.as_deref().zip(own_queries.or(held_out)), rows);
+
+    // With no insert under way, every page of zeros below this length is abandoned.
+    let (started, blocks) =
+        relation.with_gate(true, || (edit_meta(file, |meta| meta.last_generation += 1), file.blocks()));
+    record_free_pages(file, &started, blocks);
+    let mut meta = Meta { flags: own_flag, ..coded.write(file, started.last_generation) };
+    if same_model {
+        (meta.fitted, meta.added_before) = (old.meta.fitted, old.meta.added_before + added);
+        meta.flags |= old.meta.flags & !Meta::OWN_QUERIES;
+    }
+
+    let new = settled(Index::load(file, meta));
+    let mut catch_up = || {
+        let mut copied = 0;
+        source.scan(metric, new.dimensions(), &mut |row, values, _| {
+            insert::add(&new, row, values);
+            copied += 1;
+        });
+        copied
+    };
+    // Writers wait only for the last round, so it should have little to do.
+    (0..8).find(|_| catch_up() < 100);
+    let blocks = relation.with_gate(true, || {
+        catch_up();
+        meta = edit_meta(file, |now| *now = Meta { dimensions: now.dimensions.max(meta.dimensions), ..meta });
+        file.blocks()
+    });
+    record_free_pages(file, &meta, blocks);
+    meta
+}

@@ -1,0 +1,211 @@
+//! An open index: its meta page, and the model that each backend caches for as long as the generation lasts.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use dbin_core::calibration::Calibration;
+use dbin_core::codes::Shelf;
+use dbin_core::metric::Metric;
+use dbin_core::model::Model;
+use dbin_core::population::Population;
+use dbin_core::search::{Engine, Superseded};
+use dbin_core::survey::fingerprint;
+use pgrx::pg_sys::Oid;
+use rustc_hash::FxHashMap;
+
+use super::definition;
+use super::layout::{BODY_SIZE, Chain, LISTINGS_PER_PAGE, Listing, Meta, Page, capacity};
+use super::pages::{Pages, damaged, read_meta};
+use crate::pg::buffer::File;
+use crate::pg::process::check_interrupts;
+use crate::pg::relation::{Kind, Relation};
+
+/// What does not change within a generation. It owns no resource of PostgreSQL's.
+pub struct Generation {
+    stamp: u64,
+    /// `None` if the index was built without vectors. All its rows are then strays.
+    pub engine: Option<Rc<Engine>>,
+    pub calibration: Calibration,
+    /// The metric, where there is no model to hold it.
+    bare_metric: Metric,
+    directory: Vec<u32>,
+    heads: Vec<u32>,
+    /// The last population read, with the change counters of the directory's pages at that time.
+    census: RefCell<Option<(Vec<u32>, Rc<Population>)>>,
+    /// The last row assigned and its cluster: the trigger and the index both ask about each new row.
+    last_assigned: Cell<Option<(u64, usize)>>,
+}
+
+impl Generation {
+    pub fn metric(&self) -> &Metric {
+        self.engine.as_ref().map_or(&self.bare_metric, |engine| engine.model.space.metric())
+    }
+
+    /// The cluster that the Bayes rule gives a row that the metric admits; 0 if there is no model.
+    pub fn assign(&self, row: &[f64]) -> usize {
+        let Some(engine) = &self.engine else { return 0 };
+        let print = fingerprint(row, 0);
+        let known = self.last_assigned.get().filter(|last| last.0 == print).map(|last| last.1);
+        let cluster = known.unwrap_or_else(|| {
+            engine.bayes.assign_one(&engine.model.mixture, &engine.model.space.place_roughly(row)) as usize
+        });
+        self.last_assigned.set(Some((print, cluster)));
+        cluster
+    }
+}
+
+thread_local! {
+    static CACHE: RefCell<FxHashMap<Oid, Rc<Generation>>> = RefCell::default();
+}
+
+#[derive(Clone)]
+pub struct Index<'a> {
+    pub file: File<'a>,
+    pub meta: Meta,
+    pub generation: Rc<Generation>,
+}
+
+impl<'a> Index<'a> {
+    /// `relation` is a dbin index with storage.
+    pub fn open(relation: &'a Relation) -> Self {
+        Self::with(relation, |index| Ok(index.clone()))
+    }
+
+    /// Runs `read` on the current generation, again if maintenance replaces that meanwhile.
+    pub fn with<R>(relation: &'a Relation, mut read: impl FnMut(&Self) -> Result<R, Superseded>) -> R {
+        let file = File::main(relation);
+        loop {
+            if let Ok(result) = Self::cached(file, read_meta(file)).and_then(|index| read(&index)) {
+                return result;
+            }
+        }
+    }
+
+    fn cached(file: File<'a>, meta: Meta) -> Result<Self, Superseded> {
+        let oid = file.relation.oid();
+        if let Some(generation) =
+            CACHE.with_borrow(|cache| cache.get(&oid).filter(|known| known.stamp == meta.stamp).cloned())
+        {
+            return Ok(Self { file, meta, generation });
+        }
+        // Loading is rare, so this is the time to forget the indexes that have been dropped.
+        let known: Vec<Oid> = CACHE.with_borrow(|cache| cache.keys().copied().collect());
+        for stale in known.into_iter().filter(|&other| other == oid || Kind::of(other).is_none()) {
+            CACHE.with_borrow_mut(|cache| cache.remove(&stale));
+        }
+        let index = Self::load(file, meta)?;
+        CACHE.with_borrow_mut(|cache| cache.insert(oid, index.generation.clone()));
+        Ok(index)
+    }
+
+    /// Reads the generation that `meta` describes, which need not be the current one.
+    pub(super) fn load(file: File<'a>, meta: Meta) -> Result<Self, Superseded> {
+        let bytes = |chain, head| {
+            let mut bytes = Vec::new();
+            let pages = Pages { file, meta: &meta, chain, room: BODY_SIZE };
+            pages.walk(head, |page| {
+                bytes.extend_from_slice(&page.image().body()[..page.image().trailer().count.into()])
+            })?;
+            Ok(bytes)
+        };
+        let (mut engine, mut calibration, mut bare_metric) = (None, Calibration::default(), Metric::L2);
+        if meta.clusters > 0 {
+            let model = Model::from_bytes(&bytes(Chain::MODEL, meta.model)?)
+                .unwrap_or_else(|error| damaged(file, error.message));
+            if (model.mixture.clusters(), model.space.dimensions())
+                != (meta.clusters as usize, meta.dimensions as usize)
+            {
+                damaged(file, "the model does not match the meta page");
+            }
+            engine = Some(Rc::new(Engine::new(model, check_interrupts)));
+            calibration = Calibration::from_bytes(&bytes(Chain::CALIBRATION, meta.calibration)?)
+                .unwrap_or_else(|error| damaged(file, error.message));
+        } else {
+            bare_metric = definition::metric(file.relation);
+        }
+
+        let (mut directory, mut heads) = (Vec::new(), Vec::new());
+        Pages { file, meta: &meta, chain: Chain::DIRECTORY, room: LISTINGS_PER_PAGE }.walk(meta.directory, |page| {
+            directory.push(page.block());
+            heads.extend(page.image().listings().iter().map(|listing| listing.head));
+        })?;
+        if heads.len() != meta.lists() || directory.len() != heads.len().div_ceil(LISTINGS_PER_PAGE) {
+            damaged(file, format!("the directory has {} lists, not {}", heads.len(), meta.lists()));
+        }
+        let (census, last_assigned) = Default::default();
+        let generation =
+            Generation { stamp: meta.stamp, engine, calibration, bare_metric, directory, heads, census, last_assigned };
+        Ok(Self { file, meta, generation: Rc::new(generation) })
+    }
+
+    /// `None` until the first vector arrives.
+    pub fn dimensions(&self) -> Option<usize> {
+        Some(self.meta.dimensions as usize).filter(|dimensions| *dimensions > 0)
+    }
+
+    /// The bytes in each code of a list.
+    pub(super) fn stride(&self, list: usize) -> usize {
+        self.generation.engine.as_ref().filter(|_| list < self.meta.strays()).map_or(0, |engine| engine.codec.stride())
+    }
+
+    pub(super) fn head(&self, list: usize) -> u32 {
+        self.generation.heads[list]
+    }
+
+    pub(super) fn list(&self, list: usize) -> Pages<'_> {
+        Pages { file: self.file, meta: &self.meta, chain: Chain::list(list), room: capacity(self.stride(list)) }
+    }
+
+    /// Shows a list page by page, with each page's block. `visit` must not read other pages.
+    pub fn shelves(&self, list: usize, mut visit: impl FnMut(u32, Shelf)) -> Result<(), Superseded> {
+        let stride = self.stride(list);
+        self.list(list).walk(self.head(list), |page| visit(page.block(), page.image().shelf(stride)))
+    }
+
+    /// The addresses in a list.
+    pub fn rows_in(&self, list: usize) -> Result<Vec<u64>, Superseded> {
+        let mut rows = Vec::new();
+        self.shelves(list, |_, shelf| rows.extend(shelf.tags.iter().map(|tag| tag.row())))?;
+        Ok(rows)
+    }
+
+    fn directory(&self) -> Pages<'_> {
+        Pages { file: self.file, meta: &self.meta, chain: Chain::DIRECTORY, room: LISTINGS_PER_PAGE }
+    }
+
+    pub fn listing(&self, list: usize) -> Result<Listing, Superseded> {
+        let page = self.directory().share(self.generation.directory[list / LISTINGS_PER_PAGE])?;
+        Ok(page.image().listings()[list % LISTINGS_PER_PAGE])
+    }
+
+    pub(super) fn edit_listing(&self, list: usize, edit: impl FnOnce(&mut Listing)) {
+        let page = self.directory().exclusive(self.generation.directory[list / LISTINGS_PER_PAGE]);
+        self.file.edit(&page, |image| {
+            edit(image.listing_mut(list % LISTINGS_PER_PAGE));
+            image.seal(|trailer| trailer.changes = trailer.changes.wrapping_add(1));
+        });
+    }
+
+    /// The clusters' tallies as they are now.
+    pub fn population(&self) -> Result<Rc<Population>, Superseded> {
+        let pages = || self.generation.directory.iter().map(|&block| self.directory().share(block));
+        let changes = pages().map(|page| Ok(page?.image().trailer().changes)).collect::<Result<Vec<u32>, _>>()?;
+        if let Some((_, population)) = self.generation.census.borrow().as_ref().filter(|census| census.0 == changes) {
+            return Ok(population.clone());
+        }
+        let mut tallies = Vec::with_capacity(self.meta.lists());
+        for page in pages() {
+            tallies.extend(page?.image().listings().iter().map(|listing| listing.tally));
+        }
+        let strays = tallies[self.meta.strays()].present.into();
+        tallies.truncate(self.meta.strays());
+        let population = Rc::new(Population::new(tallies, strays));
+        self.generation.census.replace(Some((changes, population.clone())));
+        Ok(population)
+    }
+}
+
+/// For callers whose locks keep maintenance out.
+pub(super) fn settled<T>(result: Result<T, Superseded>) -> T {
+    result.expect("the generation cannot change under this lock")
+}

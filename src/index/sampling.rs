@@ -1,0 +1,173 @@
+//! One scan of a source, and what follows from it: a model, and the queries that will calibrate it.
+
+use dbin_core::calibration::Truth;
+use dbin_core::fit::{FitOptions, Recount, Sample, fit};
+use dbin_core::limits::MAX_CLUSTERS;
+use dbin_core::model::Model;
+use dbin_core::space::{Space, narrow};
+use dbin_core::survey::{Survey, fingerprint};
+
+use super::source::Source;
+use crate::pg::error::OrRaise;
+use crate::pg::process::{maintenance_memory, workers};
+use crate::pg::sorter::Sorter;
+
+/// A row in single precision if that loses nothing, or else in double.
+fn pack(row: &[f64], narrowed: &mut Vec<f32>) -> bool {
+    narrowed.clear();
+    narrowed.extend(narrow(row));
+    narrowed.iter().zip(row).fold(true, |same, (&short, &long)| same & (f64::from(short) == long))
+}
+
+fn unpack(bytes: &[u8], dimensions: usize, row: &mut Vec<f64>) {
+    row.clear();
+    if bytes.len() == 4 * dimensions {
+        row.extend(bytes.as_chunks().0.iter().map(|word| f64::from(f32::from_ne_bytes(*word))));
+    } else {
+        row.extend(bytes.as_chunks().0.iter().map(|word| f64::from_ne_bytes(*word)));
+    }
+}
+
+/// The sampled rows in order of their fingerprints, equal ones merged.
+struct Shuffled {
+    sorter: Sorter,
+    cutoff: u64,
+    dimensions: usize,
+    /// The row that was read ahead, with its fingerprint.
+    ahead: Option<(u64, Vec<u8>)>,
+}
+
+impl Shuffled {
+    fn advance(&mut self) -> Option<(Vec<u8>, u64)> {
+        let (print, bytes) = self.ahead.take().filter(|ahead| ahead.0 <= self.cutoff)?;
+        let mut count = 1;
+        while let Some((next, bytes)) = self.sorter.pop() {
+            if next != print {
+                self.ahead = Some((next, bytes.to_vec()));
+                break;
+            }
+            count += 1;
+        }
+        Some((bytes, count))
+    }
+}
+
+impl Sample for Shuffled {
+    fn next(&mut self, row: &mut Vec<f64>) -> Option<u64> {
+        let (bytes, count) = self.advance()?;
+        unpack(&bytes, self.dimensions, row);
+        Some(count)
+    }
+}
+
+/// Vectors to calibrate on.
+pub struct Queries {
+    packed: Vec<Vec<u8>>,
+    /// They are rows of the table.
+    own_rows: bool,
+}
+
+impl Queries {
+    pub fn len(&self) -> usize {
+        self.packed.len()
+    }
+
+    pub fn truncate(&mut self, count: usize) {
+        self.packed.truncate(count);
+    }
+
+    pub fn into_truth(self, space: &Space) -> Truth {
+        let (mut row, mut point) = (Vec::new(), Vec::new());
+        let mut points = Vec::with_capacity(self.packed.len() * space.width());
+        for bytes in self.packed {
+            unpack(&bytes, space.dimensions(), &mut row);
+            if space.place_query(&row, &mut point) {
+                points.extend(narrow(&point));
+            }
+        }
+        Truth::new(points, space.width(), self.own_rows)
+    }
+}
+
+pub struct Sampled {
+    pub survey: Survey,
+    /// The rows that carry each cluster's number.
+    labels: Vec<u64>,
+    rows: Shuffled,
+}
+
+impl Sampled {
+    /// Samples enough for a fit, or if `to_fit` is false, only for a calibration.
+    pub fn scan(source: &mut dyn Source, options: &FitOptions, dimensions: Option<usize>, to_fit: bool) -> Self {
+        let mut survey = Survey::new(if to_fit { options.clusters } else { Some(0) });
+        let (mut sorter, mut narrowed, mut labels) = (Sorter::new(maintenance_memory() / 4), Vec::new(), Vec::new());
+        source.scan(&options.metric, dimensions, &mut |_, row, label| {
+            let Some(row) = row else { return };
+            if survey.rows() == 0 {
+                options.check_dimensions(row.len()).or_raise();
+            }
+            if let Some(label) = label.filter(|label| *label < MAX_CLUSTERS) {
+                labels.resize(labels.len().max(label + 1), 0);
+                labels[label] += 1;
+            }
+            let print = fingerprint(row, options.seed);
+            if survey.observe(row, print) {
+                let bytes =
+                    if pack(row, &mut narrowed) { bytemuck::cast_slice(&narrowed) } else { bytemuck::cast_slice(row) };
+                sorter.push(print, &[bytes]);
+            }
+        });
+        let ahead = sorter.pop().map(|(print, bytes)| (print, bytes.to_vec()));
+        let rows = Shuffled { sorter, cutoff: survey.cutoff(), dimensions: survey.dimensions(), ahead };
+        Self { survey, labels, rows }
+    }
+
+    /// Takes the next `count` rows, and keeps as many as memory allows.
+    fn take(&mut self, count: usize, own_rows: bool) -> Queries {
+        let room = (maintenance_memory() / 4 / (4 * self.survey.dimensions().max(1))).max(1_000);
+        let taken = std::iter::from_fn(|| self.rows.advance()).take(count).enumerate();
+        Queries { packed: taken.filter_map(|(place, (bytes, _))| (place < room).then_some(bytes)).collect(), own_rows }
+    }
+
+    /// The rows that a fit of `clusters` holds out.
+    pub fn held_out(&mut self, clusters: usize) -> Queries {
+        self.take(self.survey.held_out(clusters), true)
+    }
+
+    /// The sample as queries from outside the table.
+    pub fn into_queries(mut self) -> Queries {
+        self.take(dbin_core::survey::MAX_QUERIES, false)
+    }
+
+    /// `None` if there was no vector.
+    pub fn fit(mut self, options: &FitOptions, earlier: Option<&Model>) -> Option<(Model, Queries)> {
+        (self.survey.rows() > 0).then(|| {
+            let queries = self.held_out(options.clusters_for(&self.survey));
+            (fit(options, &self.survey, &mut self.rows, earlier, maintenance_memory() * 3 / 8, &workers()), queries)
+        })
+    }
+
+    /// The number of clusters in the rows' own labels, if those are still a fair clustering of the table.
+    pub fn labelled_clusters(&self, options: &FitOptions) -> Option<usize> {
+        let (wanted, used) = (options.clusters_for(&self.survey), self.labels.iter().filter(|rows| **rows > 0).count());
+        let plausible = match options.clusters {
+            Some(asked) => self.labels.len() <= asked && used >= asked.min(2),
+            None => 2 * used > wanted && self.labels.len() <= 2 * wanted,
+        };
+        let clusters = options.clusters.unwrap_or(self.labels.len());
+        let fits = options.covariance.check_size(clusters, self.survey.dimensions()).is_ok();
+        (plausible && fits && 2 * self.labels.iter().sum::<u64>() > self.survey.rows()).then_some(clusters)
+    }
+
+    /// Recovers the model from the labels, in a second scan.
+    pub fn recount(mut self, source: &mut dyn Source, options: &FitOptions, clusters: usize) -> (Model, Queries) {
+        let (queries, bound) = (self.held_out(clusters), self.survey.held_out_bound(clusters));
+        let mut recount = Recount::new(options, clusters, &self.survey, &mut self.rows);
+        source.scan(&options.metric, Some(self.survey.dimensions()), &mut |_, row, label| {
+            if let (Some(row), Some(label)) = (row, label.filter(|label| *label < clusters)) {
+                recount.add(row, label, Some(fingerprint(row, options.seed)) <= bound);
+            }
+        });
+        (recount.finish(), queries)
+    }
+}

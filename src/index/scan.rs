@@ -1,0 +1,78 @@
+//! Runs the core's search over an index's pages.
+
+use dbin_core::codes::{RowId, Shelf};
+use dbin_core::metric::Metric;
+use dbin_core::search::{Answer, Request, Search, Store, Superseded, View, search_all};
+
+use super::open::Index;
+use super::source::KeyReader;
+use crate::pg::heap::{Fetcher, Key, Snapshot};
+use crate::pg::memory::Scratch;
+use crate::pg::policy::Policy;
+use crate::pg::relation::Relation;
+
+/// Gives a row's true distance from the query, or `None` if the row is dead or filtered out.
+pub type Judge<'a> = dyn FnMut(RowId) -> Option<f64> + 'a;
+
+pub struct IndexStore<'a, 'j> {
+    pub index: &'a Index<'a>,
+    pub judge: &'a mut Judge<'j>,
+}
+
+impl Store for IndexStore<'_, '_> {
+    fn scan(&mut self, cluster: Option<usize>, visit: &mut dyn FnMut(Shelf)) -> Result<(), Superseded> {
+        self.index.shelves(cluster.unwrap_or(self.index.meta.strays()), |_, shelf| visit(shelf))
+    }
+
+    fn distance(&mut self, row: RowId) -> Option<f64> {
+        (self.judge)(row)
+    }
+}
+
+/// `query` has the index's dimensions, and the metric admits it.
+pub fn search(index: &Index, query: &[f64], request: Request, judge: &mut Judge) -> Result<Answer, Superseded> {
+    let mut store = IndexStore { index, judge };
+    if let Some(engine) = &index.generation.engine {
+        let population = index.population()?;
+        let view = View { engine, calibration: &index.generation.calibration, population: &population };
+        if let Some(search) = Search::new(view, query, request) {
+            return search.run(view, &mut store);
+        }
+    }
+    search_all(&mut store, index.meta.strays(), request)
+}
+
+/// Reads the vectors of rows that a snapshot sees.
+pub struct Vectors<'a> {
+    table: &'a Relation,
+    pub fetcher: Fetcher,
+    key: Key,
+    pub reader: KeyReader<'a>,
+    scratch: Scratch,
+    pub policy: Option<&'a Policy>,
+}
+
+impl<'a> Vectors<'a> {
+    pub fn new(table: &'a Relation, index: &'a Relation, snapshot: Snapshot) -> Self {
+        let (fetcher, key, reader) = (Fetcher::new(table, snapshot), Key::of(index), KeyReader::new(index, None));
+        Self { table, fetcher, key, reader, scratch: Scratch::new(), policy: None }
+    }
+
+    /// Maps the vector of the row's newest visible version; the vector is `None` if the metric gives it no distance.
+    /// Returns `None` if no version is visible.
+    pub fn with<R>(&mut self, row: RowId, metric: &Metric, mut work: impl FnMut(Option<&[f64]>) -> R) -> Option<R> {
+        let Self { table, fetcher, key, reader, scratch, policy } = self;
+        let mut result = None;
+        fetcher.versions(row, |version| {
+            if policy.is_none_or(|policy| policy.allows(table.oid(), version.id())) {
+                result = Some(scratch.run(|| work(reader.read(key.get(version), metric, Some(version.id())))));
+            }
+        });
+        result
+    }
+
+    pub fn distance(&mut self, row: RowId, metric: &Metric, query: &[f64]) -> Option<f64> {
+        self.reader.dimensions = Some(query.len());
+        self.with(row, metric, |values| values.map(|values| metric.distance(values, query)))?
+    }
+}

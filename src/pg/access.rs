@@ -1,0 +1,100 @@
+//! Privileges. dbin reads tables below the executor, so it makes the executor's checks itself.
+
+use pgrx::pg_sys::{self, AclResult::ACLCHECK_OK, Oid};
+
+use super::datum::from_server;
+use super::error::{Code, fail};
+use super::relation::{Relation, missing};
+
+const SELECT: pg_sys::AclMode = pg_sys::ACL_SELECT as pg_sys::AclMode;
+
+/// Stands for a row's `ctid` in a list of columns.
+pub const ADDRESS_COLUMN: i16 = pg_sys::SelfItemPointerAttributeNumber as i16;
+
+/// The first of `columns` that the current user may not read. Column 0 stands for all of them.
+pub fn unreadable(table: &Relation, columns: &[i16]) -> Option<i16> {
+    // SAFETY: catalog lookups on a table that is locked.
+    unsafe {
+        let (oid, user) = (table.oid(), pg_sys::GetUserId());
+        if pg_sys::pg_class_aclcheck(oid, user, SELECT) == ACLCHECK_OK {
+            return None;
+        }
+        let all = columns.contains(&0).then(|| table.columns().map(|column| column.number)).into_iter().flatten();
+        let mut wanted = columns.iter().copied().filter(|number| *number != 0).chain(all);
+        wanted.find(|&number| pg_sys::pg_attribute_aclcheck(oid, number, user, SELECT) != ACLCHECK_OK)
+    }
+}
+
+pub fn require_select(table: &Relation, columns: &[i16]) {
+    if let Some(number) = unreadable(table, columns) {
+        let column = table.column(number).map_or("ctid".into(), |column| column.name);
+        fail(
+            Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
+            format!("permission denied for column \"{column}\" of table \"{}\"", table.name()),
+            "Ask the table's owner to grant SELECT on it.",
+        );
+    }
+}
+
+/// Whether row-level security hides rows from the current user. With `row_security` off, that is an error unless
+/// `quiet`.
+pub fn hides_rows(table: &Relation, quiet: bool) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe {
+        pg_sys::check_enable_rls(table.oid(), Oid::INVALID, quiet) == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+    }
+}
+
+/// For means and counts, which tell of every row.
+pub fn require_all_rows(table: &Relation, columns: &[i16]) {
+    require_select(table, columns);
+    if hides_rows(table, false) {
+        fail(
+            Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
+            format!("row-level security on table \"{}\" hides rows that this function would describe", table.name()),
+            "Call it as a role that the table's policies do not apply to.",
+        );
+    }
+}
+
+pub fn owns(relation: Oid) -> bool {
+    // SAFETY: catalog lookups.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return pg_sys::pg_class_ownercheck(relation, pg_sys::GetUserId());
+        #[cfg(not(feature = "pg15"))]
+        return pg_sys::object_ownercheck(pg_sys::RelationRelationId, relation, pg_sys::GetUserId());
+    }
+}
+
+/// Called before a strong lock is taken, so that a stranger cannot block the table by waiting for one.
+pub fn require_owner(relation: Oid) {
+    // SAFETY: a catalog lookup, which returns null or a C string.
+    let name = unsafe { pg_sys::get_rel_name(relation).as_ref().map(|name| from_server(name)) };
+    let Some(name) = name else { missing(relation) };
+    if !owns(relation) {
+        fail(
+            Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
+            format!("must be owner of \"{name}\""),
+            "Ask its owner to run this.",
+        );
+    }
+}
+
+/// Runs `work` as a table's owner, whose index expressions it may evaluate, as VACUUM and REINDEX do.
+pub fn as_owner<R>(owner: Oid, work: impl FnOnce() -> R) -> R {
+    let (mut user, mut flags) = (Oid::INVALID, 0);
+    // SAFETY: both are restored below, or by the abort that follows an error.
+    let level = unsafe {
+        pg_sys::GetUserIdAndSecContext(&mut user, &mut flags);
+        pg_sys::SetUserIdAndSecContext(owner, flags | pg_sys::SECURITY_RESTRICTED_OPERATION as i32);
+        pg_sys::NewGUCNestLevel()
+    };
+    let result = work();
+    // SAFETY: undoes the above, and any setting that the owner's functions changed.
+    unsafe {
+        pg_sys::AtEOXact_GUC(false, level);
+        pg_sys::SetUserIdAndSecContext(user, flags);
+    }
+    result
+}

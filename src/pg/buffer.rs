@@ -1,0 +1,201 @@
+//! Pages in shared buffers: pinned, locked, and changed only through the write-ahead log.
+
+use pgrx::pg_sys::{self, BlockNumber, ForkNumber};
+
+use super::ffi;
+use super::relation::Relation;
+
+pub const PAGE_SIZE: usize = pg_sys::BLCKSZ as usize;
+pub const HEADER_SIZE: usize = size_of::<pg_sys::PageHeaderData>();
+
+/// A page's bytes, aligned as they are in a buffer.
+#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C, align(8))]
+pub struct Image(pub [u8; PAGE_SIZE]);
+
+impl Image {
+    /// An empty page with `special` bytes at its end, and no hole that the log would leave out.
+    pub fn blank(special: usize) -> Box<Self> {
+        let mut image: Box<Self> = bytemuck::zeroed_box();
+        // SAFETY: the image has a page's size and alignment.
+        unsafe {
+            let header = image.0.as_mut_ptr().cast::<pg_sys::PageHeaderData>();
+            pg_sys::PageInit(header.cast(), PAGE_SIZE, special);
+            (*header).pd_lower = (*header).pd_upper;
+        }
+        image
+    }
+}
+
+/// One fork of a relation.
+#[derive(Clone, Copy)]
+pub struct File<'a> {
+    pub relation: &'a Relation,
+    fork: ForkNumber::Type,
+}
+
+impl<'a> File<'a> {
+    pub fn main(relation: &'a Relation) -> Self {
+        Self { relation, fork: ForkNumber::MAIN_FORKNUM }
+    }
+
+    /// What an unlogged relation is reset to after a crash.
+    pub fn init(relation: &'a Relation) -> Self {
+        Self { relation, fork: ForkNumber::INIT_FORKNUM }
+    }
+
+    pub fn blocks(self) -> BlockNumber {
+        // SAFETY: the relation is open and has storage.
+        unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.relation.raw(), self.fork) }
+    }
+
+    fn read(self, block: BlockNumber) -> Pinned {
+        // SAFETY: the relation is open; a block past the end raises an error.
+        unsafe {
+            let mode = pg_sys::ReadBufferMode::RBM_NORMAL;
+            let buffer = pg_sys::ReadBufferExtended(self.relation.raw(), self.fork, block, mode, std::ptr::null_mut());
+            Pinned { buffer, image: pg_sys::BufferGetPage(buffer).cast(), block }
+        }
+    }
+
+    pub fn pin(self, block: BlockNumber) -> Pinned {
+        assert_ne!(block, pg_sys::InvalidBlockNumber, "reading that block would extend the file");
+        self.read(block)
+    }
+
+    /// Adds a page of zeros.
+    pub fn extend(self) -> Exclusive {
+        let (raw, mode) = (self.relation.raw(), pg_sys::ExclusiveLock as i32);
+        // SAFETY: the extension lock keeps two backends from adding the same block.
+        unsafe {
+            pg_sys::LockRelationForExtension(raw, mode);
+            let mut pinned = self.read(pg_sys::InvalidBlockNumber);
+            pinned.block = pg_sys::BufferGetBlockNumber(pinned.buffer);
+            let locked = pinned.exclusive();
+            pg_sys::UnlockRelationForExtension(raw, mode);
+            locked
+        }
+    }
+
+    /// Takes a page from the free space map, which is only a hint: the page may be in use.
+    pub fn take_free(self) -> Option<BlockNumber> {
+        // SAFETY: the relation is open.
+        let block =
+            (self.fork == ForkNumber::MAIN_FORKNUM).then(|| unsafe { ffi::GetFreeIndexPage(self.relation.raw()) });
+        block.filter(|&block| block != pg_sys::InvalidBlockNumber && block < self.blocks())
+    }
+
+    pub fn record_free(self, blocks: impl Iterator<Item = BlockNumber>) {
+        // SAFETY: the relation is open.
+        unsafe {
+            blocks.for_each(|block| ffi::RecordFreeIndexPage(self.relation.raw(), block));
+            ffi::IndexFreeSpaceMapVacuum(self.relation.raw());
+        }
+    }
+
+    /// Logs every page, even of an unlogged relation.
+    pub fn log_all(self) {
+        // SAFETY: the range is the whole fork.
+        unsafe { pg_sys::log_newpage_range(self.relation.raw(), self.fork, 0, self.blocks(), true) };
+    }
+
+    /// Changes pages in one step that a crash cannot split. `edit` gets copies; if it fails, nothing has changed.
+    /// The page `fresh` is overwritten whole.
+    pub fn change<R>(
+        self,
+        page: Option<&Exclusive>,
+        fresh: Option<(&Exclusive, &Image)>,
+        edit: impl FnOnce(Option<&mut Image>) -> R,
+    ) -> R {
+        // SAFETY: both buffers are locked exclusively, and the copies live until the record is finished.
+        unsafe {
+            let record = pg_sys::GenericXLogStart(self.relation.raw());
+            let copy = |page: &Exclusive, flags: u32| {
+                &mut *pg_sys::GenericXLogRegisterBuffer(record, page.0.0.buffer, flags as i32).cast::<Image>()
+            };
+            let result = edit(page.map(|page| copy(page, 0)));
+            if let Some((page, image)) = fresh {
+                *copy(page, pg_sys::GENERIC_XLOG_FULL_IMAGE) = *image;
+            }
+            pg_sys::GenericXLogFinish(record);
+            result
+        }
+    }
+
+    pub fn edit<R>(self, page: &Exclusive, edit: impl FnOnce(&mut Image) -> R) -> R {
+        self.change(Some(page), None, |image| edit(image.expect("a page was given")))
+    }
+}
+
+pub struct Pinned {
+    buffer: pg_sys::Buffer,
+    image: *const Image,
+    block: BlockNumber,
+}
+
+impl Pinned {
+    pub fn share(self) -> Locked {
+        // SAFETY: the buffer is pinned.
+        unsafe { pg_sys::LockBuffer(self.buffer, pg_sys::BUFFER_LOCK_SHARE as i32) };
+        Locked(self)
+    }
+
+    pub fn exclusive(self) -> Exclusive {
+        // SAFETY: the buffer is pinned.
+        unsafe { pg_sys::LockBuffer(self.buffer, pg_sys::BUFFER_LOCK_EXCLUSIVE as i32) };
+        Exclusive(Locked(self))
+    }
+
+    /// For a page taken out of order, which the caller or a waiter may hold already.
+    pub fn try_exclusive(self) -> Option<Exclusive> {
+        // SAFETY: the buffer is pinned.
+        unsafe { pg_sys::ConditionalLockBuffer(self.buffer) }.then(|| Exclusive(Locked(self)))
+    }
+
+    /// Starts moving the page into the processor's cache.
+    pub fn warm(&self) {
+        #[cfg(target_arch = "x86_64")]
+        for offset in (0..PAGE_SIZE).step_by(64) {
+            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+            // SAFETY: a prefetch reads nothing that the program can see, and the address is within the page.
+            unsafe { _mm_prefetch::<_MM_HINT_T1>(self.image.cast::<i8>().add(offset)) };
+        }
+    }
+}
+
+impl Drop for Pinned {
+    fn drop(&mut self) {
+        // SAFETY: gives back this value's pin.
+        super::unless_unwinding(|| unsafe { pg_sys::ReleaseBuffer(self.buffer) });
+    }
+}
+
+pub struct Locked(Pinned);
+
+impl Locked {
+    pub fn image(&self) -> &Image {
+        // SAFETY: the pin keeps the page in place, and the lock keeps others from writing it.
+        unsafe { &*self.0.image }
+    }
+
+    pub fn block(&self) -> BlockNumber {
+        self.0.block
+    }
+}
+
+impl Drop for Locked {
+    fn drop(&mut self) {
+        // SAFETY: gives back this value's lock; the pin follows.
+        super::unless_unwinding(|| unsafe { pg_sys::LockBuffer(self.0.buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32) });
+    }
+}
+
+pub struct Exclusive(Locked);
+
+impl std::ops::Deref for Exclusive {
+    type Target = Locked;
+
+    fn deref(&self) -> &Locked {
+        &self.0
+    }
+}

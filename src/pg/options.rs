@@ -1,0 +1,111 @@
+//! The `WITH (…)` options of a dbin index, as PostgreSQL stores them.
+
+use std::ffi::CStr;
+use std::sync::OnceLock;
+
+use dbin_core::limits::MAX_CLUSTERS;
+use pgrx::pg_sys::{self, Datum, relopt_type};
+
+use super::datum::from_server;
+use super::relation::{Lock, Relation};
+
+#[derive(Default)]
+pub struct Options {
+    pub clusters: Option<usize>,
+    pub seed: i32,
+    pub covariance: Option<String>,
+    pub weights: Option<String>,
+    pub matrix: Option<String>,
+    pub calibrated_on: Option<String>,
+}
+
+const TEXTS: [(&CStr, &CStr); 4] = [
+    (c"covariance", c"The mixture that draws the regions: shared, diagonal or full."),
+    (c"weights", c"One weight for each dimension, as a JSON array."),
+    (c"matrix", c"A positive semi-definite matrix, as a JSON array of rows."),
+    (c"calibrated_on", c"The table and column last given to dbin_calibrate."),
+];
+
+#[repr(C)]
+struct Stored {
+    length: i32,
+    clusters: i32,
+    seed: i32,
+    /// Offsets from the start of this struct; 0 for an option that is not set.
+    texts: [i32; 4],
+}
+
+static KIND: OnceLock<pg_sys::relopt_kind::Type> = OnceLock::new();
+
+pub fn register() {
+    // No option changes a built index, so none needs a lock that blocks its use.
+    let lock = Lock::Maintain as i32;
+    // SAFETY: the names and descriptions are C strings, which PostgreSQL copies.
+    KIND.get_or_init(|| unsafe {
+        let kind = pg_sys::add_reloption_kind();
+        pg_sys::add_int_reloption(
+            kind,
+            c"clusters".as_ptr(),
+            c"The number of Gaussians.".as_ptr(),
+            0,
+            1,
+            MAX_CLUSTERS as i32,
+            lock,
+        );
+        pg_sys::add_int_reloption(
+            kind,
+            c"seed".as_ptr(),
+            c"The seed of the fit.".as_ptr(),
+            0,
+            i32::MIN,
+            i32::MAX,
+            lock,
+        );
+        for (name, description) in TEXTS {
+            pg_sys::add_string_reloption(kind, name.as_ptr(), description.as_ptr(), std::ptr::null(), None, lock);
+        }
+        kind
+    });
+}
+
+/// # Safety
+/// `given` is the argument of an `amoptions` call.
+pub unsafe fn parse(given: Datum, validate: bool) -> *mut pg_sys::bytea {
+    let numbers = [c"clusters", c"seed"].map(|name| (name, relopt_type::RELOPT_TYPE_INT));
+    let all = numbers.into_iter().chain(TEXTS.map(|(name, _)| (name, relopt_type::RELOPT_TYPE_STRING)));
+    let entry = |(field, (name, opttype)): (i32, (&CStr, _))| {
+        let mut entry = pg_sys::relopt_parse_elt::default();
+        (entry.optname, entry.opttype, entry.offset) = (name.as_ptr(), opttype, 4 * field);
+        entry
+    };
+    let table: Vec<_> = (1..).zip(all).map(entry).collect();
+    let kind = *KIND.get().expect("registered when the library loads");
+    // SAFETY: the table lists the fields of `Stored` in order.
+    unsafe {
+        pg_sys::build_reloptions(given, validate, kind, size_of::<Stored>(), table.as_ptr(), table.len() as i32).cast()
+    }
+}
+
+impl Options {
+    /// `index` must be a dbin index.
+    pub fn of(index: &Relation) -> Self {
+        // SAFETY: a dbin index's options came from `parse`.
+        unsafe { Self::from_parsed((*index.raw()).rd_options) }
+    }
+
+    /// # Safety
+    /// `parsed` is null or came from [`parse`].
+    pub unsafe fn from_parsed(parsed: *const pg_sys::bytea) -> Self {
+        // SAFETY: as the caller promises. Each offset leads to a C string within the same allocation.
+        unsafe {
+            let Some(stored) = parsed.cast::<Stored>().as_ref() else { return Self::default() };
+            let text =
+                |offset: i32| (offset > 0).then(|| CStr::from_ptr(parsed.byte_add(offset as usize).cast()).to_owned());
+            let (clusters, seed) = ((stored.clusters > 0).then_some(stored.clusters as usize), stored.seed);
+            // Converting may read the catalog and so free `parsed`: everything is copied first.
+            let [covariance, weights, matrix, calibrated_on] =
+                stored.texts.map(text).map(|text| text.map(|text| from_server(text.as_ptr())));
+            Self { clusters, seed, covariance, weights, matrix, calibrated_on }
+        }
+    }
+}

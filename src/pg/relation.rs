@@ -1,0 +1,399 @@
+//! Open tables and indexes, and what the catalog says about them.
+
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::datum::{Value, from_server, quote_name};
+use super::error::{Code, fail};
+use super::{ffi, nodes};
+
+#[derive(Clone, Copy)]
+#[repr(i32)]
+pub enum Lock {
+    Read = pg_sys::AccessShareLock as i32,
+    /// Keeps out VACUUM, DDL and other maintenance, but neither readers nor writers.
+    Maintain = pg_sys::ShareUpdateExclusiveLock as i32,
+    Exclusive = pg_sys::AccessExclusiveLock as i32,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Table,
+    MaterializedView,
+    PartitionedTable,
+    ForeignTable,
+    Index,
+    PartitionedIndex,
+    Other,
+}
+
+impl Kind {
+    /// `None` if there is no such relation.
+    pub fn of(oid: Oid) -> Option<Self> {
+        // SAFETY: a catalog lookup.
+        let code = unsafe { pg_sys::get_rel_relkind(oid) } as u8;
+        (code != 0).then(|| Self::from_code(code))
+    }
+
+    fn from_code(code: u8) -> Self {
+        match code {
+            pg_sys::RELKIND_RELATION => Self::Table,
+            pg_sys::RELKIND_MATVIEW => Self::MaterializedView,
+            pg_sys::RELKIND_PARTITIONED_TABLE => Self::PartitionedTable,
+            pg_sys::RELKIND_FOREIGN_TABLE => Self::ForeignTable,
+            pg_sys::RELKIND_INDEX => Self::Index,
+            pg_sys::RELKIND_PARTITIONED_INDEX => Self::PartitionedIndex,
+            _ => Self::Other,
+        }
+    }
+
+    pub fn has_rows(self) -> bool {
+        matches!(self, Self::Table | Self::MaterializedView)
+    }
+}
+
+#[derive(Clone)]
+pub struct Column {
+    pub number: i16,
+    pub name: String,
+    pub kind: Oid,
+}
+
+/// The table that an index belongs to. `None` for anything but an index.
+pub fn table_of(index: Oid) -> Option<Oid> {
+    // SAFETY: a catalog lookup.
+    Some(unsafe { pg_sys::IndexGetRelation(index, true) }).filter(|table| *table != Oid::INVALID)
+}
+
+/// A reference to an open relation. Its lock is kept until the transaction ends.
+pub struct Relation(pg_sys::Relation);
+
+impl Relation {
+    /// `None` if it has been dropped.
+    pub fn try_open(oid: Oid, lock: Lock) -> Option<Self> {
+        // SAFETY: returns an open relation or null.
+        let raw = unsafe { pg_sys::try_relation_open(oid, lock as i32) };
+        (!raw.is_null()).then(|| Self(raw))
+    }
+
+    pub fn open(oid: Oid, lock: Lock) -> Self {
+        let Some(relation) = Self::try_open(oid, lock) else { missing(oid) };
+        if relation.is_foreign_temporary() {
+            let message = format!("\"{}\" is a temporary relation of another session", relation.name());
+            fail(Code::ERRCODE_FEATURE_NOT_SUPPORTED, message, "Only the session that made it can use it.");
+        }
+        relation
+    }
+
+    /// # Safety
+    /// `raw` is open and locked.
+    pub unsafe fn borrow(raw: pg_sys::Relation) -> Self {
+        // SAFETY: as the caller promises. Closing gives the reference back.
+        unsafe { pg_sys::RelationIncrementReferenceCount(raw) };
+        Self(raw)
+    }
+
+    pub fn raw(&self) -> pg_sys::Relation {
+        self.0
+    }
+
+    fn data(&self) -> &pg_sys::RelationData {
+        // SAFETY: the entry stays at this address while it is open.
+        unsafe { &*self.0 }
+    }
+
+    pub(super) fn class(&self) -> &pg_sys::FormData_pg_class {
+        // SAFETY: every open relation has its pg_class row.
+        unsafe { &*self.data().rd_rel }
+    }
+
+    fn index_row(&self) -> &pg_sys::FormData_pg_index {
+        // SAFETY: the pointer is null unless this is an index.
+        unsafe { self.data().rd_index.as_ref() }.expect("an index")
+    }
+
+    pub fn oid(&self) -> Oid {
+        self.data().rd_id
+    }
+
+    pub fn kind(&self) -> Kind {
+        Kind::from_code(self.class().relkind as u8)
+    }
+
+    pub fn name(&self) -> String {
+        // SAFETY: a name ends in a zero byte.
+        unsafe { from_server(self.class().relname.data.as_ptr()) }
+    }
+
+    /// The name with its schema, quoted for use in SQL.
+    pub fn sql_name(&self) -> String {
+        format!("{}.{}", self.schema(), quote_name(&self.name()))
+    }
+
+    /// Quoted for use in SQL.
+    pub fn schema(&self) -> String {
+        schema_name(self.class().relnamespace)
+    }
+
+    pub fn owner(&self) -> Oid {
+        self.class().relowner
+    }
+
+    /// A name for an index on this table that its schema does not hold yet.
+    pub fn free_name(&self, middle: &str, suffix: &CStr) -> String {
+        let (class, middle) = (self.class(), super::datum::to_server(middle));
+        // SAFETY: all three are C strings.
+        unsafe {
+            from_server(pg_sys::ChooseRelationName(
+                class.relname.data.as_ptr(),
+                middle.as_ptr(),
+                suffix.as_ptr(),
+                class.relnamespace,
+                false,
+            ))
+        }
+    }
+
+    pub fn is_foreign_temporary(&self) -> bool {
+        self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP && !self.data().rd_islocaltemp
+    }
+
+    pub fn is_permanent(&self) -> bool {
+        self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT
+    }
+
+    pub fn is_populated(&self) -> bool {
+        self.class().relispopulated
+    }
+
+    pub fn is_partition(&self) -> bool {
+        self.class().relispartition
+    }
+
+    pub(super) fn descriptor(&self) -> pg_sys::TupleDesc {
+        self.data().rd_att
+    }
+
+    /// The number of columns, dropped ones included.
+    pub fn width(&self) -> i16 {
+        self.class().relnatts
+    }
+
+    /// `None` for a dropped column or a system column.
+    pub fn column(&self, number: i16) -> Option<Column> {
+        // SAFETY: the descriptor is the relation's own, and a name ends in a zero byte.
+        unsafe {
+            let found = attribute(self.descriptor(), number)?;
+            Some(Column { number, name: from_server(found.attname.data.as_ptr()), kind: found.atttypid })
+        }
+    }
+
+    pub fn columns(&self) -> impl Iterator<Item = Column> {
+        (1..=self.width()).filter_map(|number| self.column(number))
+    }
+
+    pub fn column_named(&self, name: &str) -> Option<Column> {
+        self.columns().find(|column| column.name == name)
+    }
+
+    /// A value of the table's row type, from one field for each column, dropped ones included.
+    pub fn row(&self, fields: &[Option<Value>]) -> Value {
+        assert_eq!(fields.len(), self.width() as usize);
+        // SAFETY: each field is checked against its column.
+        unsafe {
+            let fits = |(number, field): (i16, &Option<Value>)| {
+                field.is_none_or(|value| {
+                    attribute(self.descriptor(), number).is_some_and(|own| own.atttypid == value.kind)
+                })
+            };
+            assert!((1..).zip(fields).all(fits));
+            Value::composite(self.descriptor(), fields)
+        }
+    }
+
+    pub fn indexes(&self) -> Vec<Oid> {
+        // SAFETY: returns a fresh list of OIDs.
+        unsafe { nodes::oids(pg_sys::RelationGetIndexList(self.0)) }
+    }
+
+    /// The key columns of the primary key, if there is one.
+    pub fn primary_key(&self) -> Vec<i16> {
+        let primary = |oid| Self::try_open(oid, Lock::Read).filter(|index| index.index_row().indisprimary);
+        self.indexes()
+            .into_iter()
+            .find_map(primary)
+            .map_or(Vec::new(), |index| index.index_columns()[..index.index_row().indnkeyatts as usize].to_vec())
+    }
+
+    /// The first column in the CHECK constraint of this name.
+    pub fn checked_column(&self, constraint: &str) -> Option<i16> {
+        // SAFETY: the descriptor lists `num_check` constraints, each with a name and a stored expression.
+        unsafe {
+            let all = (*self.descriptor()).constr.as_ref().filter(|all| all.num_check > 0)?;
+            let checks = std::slice::from_raw_parts(all.check, all.num_check.into());
+            let found = checks.iter().find(|check| CStr::from_ptr(check.ccname).to_bytes() == constraint.as_bytes())?;
+            nodes::columns_in(pg_sys::stringToNode(found.ccbin)).first().copied()
+        }
+    }
+
+    /// This relation and all its partitions and children, each locked.
+    pub fn family(&self, lock: Lock) -> Vec<Oid> {
+        if !self.class().relhassubclass {
+            return vec![self.oid()];
+        }
+        // SAFETY: returns a fresh list of OIDs.
+        unsafe { nodes::oids(ffi::find_all_inheritors(self.oid(), lock as i32, std::ptr::null_mut())) }
+    }
+
+    /// Refuses a table that a running query or a pending trigger still needs.
+    pub fn check_not_in_use(&self, action: &CStr) {
+        // SAFETY: the relation is open.
+        unsafe { pg_sys::CheckTableNotInUse(self.0, action.as_ptr()) };
+    }
+
+    pub fn access_method(&self) -> Oid {
+        self.class().relam
+    }
+
+    /// The table of this index.
+    pub fn table(&self) -> Oid {
+        self.index_row().indrelid
+    }
+
+    /// The table's column behind each column of this index; 0 for an expression.
+    pub fn index_columns(&self) -> &[i16] {
+        // SAFETY: indkey has one entry for each column.
+        unsafe { self.index_row().indkey.values.as_slice(self.index_row().indnatts as usize) }
+    }
+
+    pub(super) fn expression(&self) -> Option<*mut pg_sys::Expr> {
+        // SAFETY: returns a fresh list of expressions.
+        unsafe { nodes::pointers(pg_sys::RelationGetIndexExpressions(self.0)).first().copied() }
+    }
+
+    /// The table's columns that this index's key is computed from, in order.
+    pub fn key_columns(&self) -> Vec<i16> {
+        // SAFETY: the expression is the index's own.
+        self.expression()
+            .map_or_else(|| vec![self.index_columns()[0]], |expression| unsafe { nodes::columns_in(expression) })
+    }
+
+    /// The table's columns in the predicate of this partial index.
+    pub fn predicate_columns(&self) -> Vec<i16> {
+        // SAFETY: returns a fresh list of expressions.
+        unsafe { nodes::columns_in(pg_sys::RelationGetIndexPredicate(self.0)) }
+    }
+
+    pub fn is_valid(&self) -> bool {
+        self.index_row().indisvalid
+    }
+
+    /// Whether this index was built over updated rows whose old versions `snapshot` may still see.
+    pub fn is_newer_than(&self, snapshot: super::heap::Snapshot) -> bool {
+        // SAFETY: an index has its pg_index tuple.
+        self.index_row().indcheckxmin
+            && unsafe {
+                let header = &*(*self.data().rd_indextuple).t_data;
+                let frozen = u32::from(header.t_infomask) & pg_sys::HEAP_XMIN_FROZEN == pg_sys::HEAP_XMIN_FROZEN;
+                let maker = header.t_choice.t_heap.t_xmin;
+                !frozen
+                    && !pg_sys::TransactionIdIsCurrentTransactionId(maker)
+                    && pg_sys::XidInMVCCSnapshot(maker, snapshot.raw())
+            }
+    }
+
+    /// Calls the first support function of this index's operator class, which takes no argument and returns text.
+    pub fn support_text(&self) -> String {
+        // SAFETY: index_getprocid checks its arguments, and the result's type is looked up.
+        unsafe {
+            let function = pg_sys::index_getprocid(self.0, 1, 1);
+            if function == Oid::INVALID || pg_sys::get_func_nargs(function) != 0 {
+                return String::new();
+            }
+            Value::new(pg_sys::OidFunctionCall0Coll(function, Oid::INVALID), pg_sys::get_func_rettype(function))
+                .to_text()
+        }
+    }
+
+    /// Counts a scan in `pg_stat_all_indexes`, and tells serializable transactions that all rows were considered.
+    pub fn note_scan(&self, snapshot: super::heap::Snapshot) {
+        // SAFETY: the index is open; its statistics entry exists once it is associated.
+        unsafe {
+            ffi::PredicateLockRelation(self.0, snapshot.raw());
+            if self.data().pgstat_enabled {
+                if self.data().pgstat_info.is_null() {
+                    pg_sys::pgstat_assoc_relation(self.0);
+                }
+                #[cfg(feature = "pg15")]
+                let scans = &mut (*self.data().pgstat_info).t_counts.t_numscans;
+                #[cfg(not(feature = "pg15"))]
+                let scans = &mut (*self.data().pgstat_info).counts.numscans;
+                *scans += 1;
+            }
+        }
+    }
+
+    /// Runs `work` under a lock that names this index but blocks no plain use of it.
+    pub fn with_gate<R>(&self, exclusive: bool, work: impl FnOnce() -> R) -> R {
+        let mut gate = super::heap::address(1);
+        let mode = if exclusive { pg_sys::ExclusiveLock } else { pg_sys::ShareLock } as i32;
+        // SAFETY: a heavyweight lock on an address that holds no tuple. An abort releases it too.
+        unsafe { pg_sys::LockTuple(self.0, &mut gate, mode) };
+        let result = work();
+        // SAFETY: releases the lock taken above.
+        unsafe { pg_sys::UnlockTuple(self.0, &mut gate, mode) };
+        result
+    }
+}
+
+impl Drop for Relation {
+    fn drop(&mut self) {
+        // SAFETY: gives back the reference that this value holds.
+        super::unless_unwinding(|| unsafe { pg_sys::RelationClose(self.0) });
+    }
+}
+
+pub fn missing(oid: Oid) -> ! {
+    fail(
+        Code::ERRCODE_UNDEFINED_TABLE,
+        format!("no relation has the OID {}", oid.to_u32()),
+        "It may have just been dropped.",
+    )
+}
+
+/// A schema's name, quoted for use in SQL.
+pub fn schema_name(schema: Oid) -> String {
+    // SAFETY: the schema of an object in use exists.
+    quote_name(&unsafe { from_server(pg_sys::get_namespace_name(schema)) })
+}
+
+pub fn access_method_named(name: &CStr) -> Oid {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::get_index_am_oid(name.as_ptr(), false) }
+}
+
+/// The table whose row type is `kind`.
+pub fn table_of_row_type(kind: Oid) -> Option<Oid> {
+    // SAFETY: a catalog lookup.
+    Some(unsafe { pg_sys::get_typ_typrelid(kind) }).filter(|oid| *oid != Oid::INVALID)
+}
+
+/// `None` for a dropped column or a number out of range.
+///
+/// # Safety
+/// `descriptor` is alive for `'a`.
+pub(super) unsafe fn attribute<'a>(
+    descriptor: pg_sys::TupleDesc,
+    number: i16,
+) -> Option<&'a pg_sys::FormData_pg_attribute> {
+    // SAFETY: the number is checked against the descriptor.
+    unsafe {
+        let place = Some(i32::from(number) - 1).filter(|place| (0..(*descriptor).natts).contains(place))?;
+        #[cfg(feature = "pg18")]
+        let found = &*pg_sys::TupleDescAttr(descriptor, place);
+        #[cfg(not(feature = "pg18"))]
+        let found = &*(*descriptor).attrs.as_ptr().add(place as usize);
+        (!found.attisdropped).then_some(found)
+    }
+}

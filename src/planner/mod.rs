@@ -1,0 +1,15 @@
+//! Answers `ORDER BY column <-> query` with a custom scan, which unlike an index scan knows the LIMIT and the filter.
+//!
+//! The planner loads this library when it opens a dbin index, which is before it calls the hook, so nothing needs
+//! preloading.
+
+mod cost;
+mod executor;
+mod path;
+mod plan;
+mod stream;
+
+pub fn register() {
+    path::install_hook();
+    plan::register();
+}

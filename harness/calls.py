@@ -59,3 +59,12 @@ def search_all(db: Connection, table: str, queries: str, **options: object) -> A
     ).format(queries=sql.Identifier(queries), search=expression("dbin_knn", table, sql.SQL("q.v"), **options))
     ids, distances, confidence, scanned = zip(*db.execute(statement), strict=True)
     return Answers(list(ids), list(distances), np.array(confidence, np.float64), np.array(scanned, np.float64))
+
+
+def plan_nodes(db: Connection, statement: str, parameters: Any = None, analyze: bool = False) -> list[dict[str, Any]]:
+    """Every node of the statement's plan, from the top down."""
+    [([report],)] = db.execute(f"EXPLAIN (FORMAT JSON, VERBOSE, ANALYZE {analyze}) {statement}", parameters).fetchall()
+    nodes = [report["Plan"]]
+    for node in nodes:
+        nodes.extend(node.get("Plans", []))
+    return nodes

@@ -7,7 +7,7 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -76,6 +76,8 @@ class Server:
     def init(self) -> None:
         self._make_home()
         options = ["--auth=trust", "--encoding=UTF8", "--locale=C", "--no-sync"]
+        # Checksums would catch damage before the extension could, and pg_upgrade needs them alike on both sides.
+        options += ["--no-data-checksums"] if self.major >= 18 else []
         self._as_owner("initdb", "-D", self.data, "-U", SUPERUSER, *options)
         self._keep_private()
 
@@ -131,8 +133,17 @@ class Server:
                     raise TimeoutError(f"the standby did not catch up:\n{self.log()[-4000:]}")
                 time.sleep(0.02)
 
-    def promote(self) -> None:
-        self._as_owner("pg_ctl", "promote", "-D", self.data)
+    def upgrade_from(self, old: Self) -> None:
+        """Stops both servers, fills this new one from `old` with pg_upgrade, and starts it."""
+        old.stop()
+        self.stop()
+        self._as_owner("pg_upgrade", "-b", old.programs, "-d", old.data, "-D", self.data, "-U", SUPERUSER, "--no-sync")
+        self.start()
+
+    def single_user(self, statements: str, launcher: Sequence[str]) -> str:
+        """Runs statements, one a line, on the stopped server's data, in a backend started through `launcher`."""
+        command = [*launcher[1:], self.programs / "postgres", "--single", "-D", self.data, "-c", "exit_on_error=on"]
+        return self._run(launcher[0], *command, "postgres", input=statements, cwd=self.home, **_owner()).stdout
 
     def remove(self) -> None:
         self.stop("immediate")

@@ -71,3 +71,13 @@ def load(db: Connection, table: str, rows: Matrix, kind: str = "real[]") -> None
     with db.transaction():
         db.execute(statement.format(sql.Identifier(table), sql.SQL(column)))
         append(db, table, rows, kind)
+
+
+def load_partitioned(db: Connection, table: str, rows: Matrix, method: str, parts: int, kind: str = "real[]") -> None:
+    """Like `load`, into the partitions `table_0`, `table_1`, … by "hash" or by "range" of `id`."""
+    db.execute(f"CREATE TABLE {table} (id integer PRIMARY KEY, v {kind}) PARTITION BY {method} (id)")
+    for part in range(parts):
+        start, end = part * len(rows) // parts, (part + 1) * len(rows) // parts
+        bound = f"WITH (MODULUS {parts}, REMAINDER {part})" if method == "hash" else f"FROM ({start}) TO ({end})"
+        db.execute(f"CREATE TABLE {table}_{part} PARTITION OF {table} FOR VALUES {bound}")
+    append(db, table, rows, kind)

@@ -78,6 +78,22 @@ def db(connect):
     return connect()
 
 
+@pytest.fixture
+def restored(server, tmp_path):
+    """Dumps a connection's database and restores it into a new one, which has the extension. Returns a connection."""
+    with ExitStack() as stack:
+
+        def restore(db, dump_options=(), restore_options=()):
+            name, folder = stack.enter_context(new_database(server)), tmp_path / f"dump_{next(_database_numbers)}"
+            server.client(
+                "pg_dump", "--format=directory", "--no-sync", "-f", folder, *dump_options, database=db.info.dbname
+            )
+            server.client("pg_restore", "--exit-on-error", *restore_options, folder, database=name)
+            return stack.enter_context(server.connect(name))
+
+        yield restore
+
+
 @pytest.fixture(scope="module")
 def module_db(server):
     """A database for tests that only read what their module built once."""

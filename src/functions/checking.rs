@@ -99,7 +99,9 @@ pub fn check(call: &Call) -> Option<Value> {
         let found = search_without(&subject, &mut vectors, &query, own, request);
         let truth =
             search_without(&subject, &mut vectors, &query, own, Request::new(request.k, Target::EXACT)).distances;
-        let right = found.distances.iter().filter(|distance| Some(*distance) <= truth.last()).count();
+        // A row tied with the k-th is right, but cannot stand in for a nearer one that is missing.
+        let mut unmatched = found.distances.iter().peekable();
+        let right = truth.iter().filter(|distance| unmatched.next_if_eq(distance).is_some()).count();
         let recall = if truth.is_empty() { 1.0 } else { right as f64 / truth.len() as f64 };
         let terms = [
             f64::from(u8::from(found.distances == truth)),

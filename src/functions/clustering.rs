@@ -34,8 +34,6 @@ const COLUMN: &str = "cluster_id";
 const TRIGGER: &str = "zz_dbin_cluster_id";
 /// An index's options must fit, with the rest of its pg_class row, in one page.
 const MAX_OPTION_BYTES: usize = 4_000;
-/// Smaller tables are built too quickly for progress to be of interest.
-const ROWS_WORTH_NOTICE: u64 = 10_000;
 
 /// Locks a table that the caller owns and that can be given a `cluster_id`.
 fn claim(oid: Oid) -> Relation {
@@ -113,9 +111,7 @@ pub fn build(call: &Call) -> Option<Value> {
     let fit = |&leaf: &Oid| {
         let sampled = job.sample(&[leaf], &options, true);
         let (rows, clusters) = (sampled.survey.rows(), options.clusters_for(&sampled.survey));
-        if rows >= ROWS_WORTH_NOTICE {
-            notice(format!("fitting {clusters} clusters to {rows} rows of {} dimensions", sampled.survey.dimensions()));
-        }
+        notice(format!("fitting {clusters} clusters to {rows} rows of {} dimensions", sampled.survey.dimensions()));
         sampled.fit(&options, None).map(|(model, _)| Rc::new(Engine::new(model, check_interrupts)))
     };
     let engines = job.leaves.iter().map(fit).collect();
@@ -173,9 +169,7 @@ fn apply(call: &Call, job: &Job, options: &FitOptions, engines: Vec<Option<Rc<En
     if skipped > 0 {
         notice(format!("{skipped} rows have no vector; they are kept, have no cluster and are never neighbours"));
     }
-    if rows >= ROWS_WORTH_NOTICE {
-        notice(format!("stored {rows} rows in cluster order; coding them and calibrating"));
-    }
+    notice(format!("stored {rows} rows in cluster order; coding them and calibrating"));
 
     let table = Relation::open(*oid, Lock::Exclusive);
     let label = table.column(label_column(&table).expect("added above")).expect("a checked column");

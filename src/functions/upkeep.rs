@@ -104,13 +104,11 @@ pub fn maintain(call: &Call) -> Option<Value> {
     let index = subject.single().index.oid();
     drop(subject);
     let schema = call.schema();
-    // The lock may have been waited for, and what held it may have done the work.
-    Snapshot::with_latest(|| {
-        let done = if rewrite { rewrite_table(index) } else { None };
-        let done: Vec<String> = done.into_iter().chain(renew_index(index, &schema)).collect();
-        if done.is_empty() { "nothing to do".into() } else { done.join("; ") }
-    })
-    .to_sql()
+    // Each step must see what was done before it, also by whoever held the lock.
+    let rewritten = if rewrite { Snapshot::with_latest(|| rewrite_table(index)) } else { None };
+    let done: Vec<String> =
+        rewritten.into_iter().chain(Snapshot::with_latest(|| renew_index(index, &schema))).collect();
+    if done.is_empty() { "nothing to do".to_sql() } else { done.join("; ").to_sql() }
 }
 
 fn open_part(index: Oid) -> Part {

@@ -30,6 +30,8 @@ pub struct Generation {
     bare_metric: Metric,
     directory: Vec<u32>,
     heads: Vec<u32>,
+    /// The file has at least this many blocks.
+    blocks: Cell<u32>,
     /// The last population read, with the change counters of the directory's pages at that time.
     census: RefCell<Option<(Vec<u32>, Rc<Population>)>>,
     /// The last row assigned and its cluster: the trigger and the index both ask about each new row.
@@ -132,9 +134,22 @@ impl<'a> Index<'a> {
         if heads.len() != meta.lists() || directory.len() != heads.len().div_ceil(LISTINGS_PER_PAGE) {
             damaged(file, format!("the directory has {} lists, not {}", heads.len(), meta.lists()));
         }
+        let blocks = Cell::new(file.blocks());
+        if let Some(head) = heads.iter().find(|&&head| head >= blocks.get()) {
+            damaged(file, format!("a list starts at block {head}, past the end"));
+        }
         let (census, last_assigned) = Default::default();
-        let generation =
-            Generation { stamp: meta.stamp, engine, calibration, bare_metric, directory, heads, census, last_assigned };
+        let generation = Generation {
+            stamp: meta.stamp,
+            engine,
+            calibration,
+            bare_metric,
+            directory,
+            heads,
+            blocks,
+            census,
+            last_assigned,
+        };
         Ok(Self { file, meta, generation: Rc::new(generation) })
     }
 
@@ -175,7 +190,14 @@ impl<'a> Index<'a> {
 
     pub fn listing(&self, list: usize) -> Result<Listing, Superseded> {
         let page = self.directory().share(self.generation.directory[list / LISTINGS_PER_PAGE])?;
-        Ok(page.image().listings()[list % LISTINGS_PER_PAGE])
+        let (listing, blocks) = (page.image().listings()[list % LISTINGS_PER_PAGE], &self.generation.blocks);
+        if listing.open >= blocks.get() {
+            blocks.set(self.file.blocks());
+        }
+        if listing.open >= blocks.get() {
+            damaged(self.file, format!("list {list} takes new rows at block {}, past the end", listing.open));
+        }
+        Ok(listing)
     }
 
     pub(super) fn edit_listing(&self, list: usize, edit: impl FnOnce(&mut Listing)) {

@@ -3,10 +3,13 @@
 use std::ffi::c_void;
 
 use dbin_core::codes::RowId;
+use dbin_core::error::Error;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Datum, ItemPointerData, Oid, TupleTableSlot};
 
+use super::buffer::File;
 use super::datum::Value;
+use super::error::raise;
 use super::memory::Scratch;
 use super::process::check_interrupts;
 use super::relation::{Relation, attribute};
@@ -221,13 +224,28 @@ pub struct Fetcher {
     raw: *mut pg_sys::IndexFetchTableData,
     slot: Slot,
     snapshot: Snapshot,
+    table: Relation,
+    /// The table has at least this many blocks.
+    blocks: u32,
 }
 
 impl Fetcher {
-    /// `table` must stay open while this value lives.
     pub fn new(table: &Relation, snapshot: Snapshot) -> Self {
         // SAFETY: the table is open.
-        Self { raw: unsafe { pg_sys::table_index_fetch_begin(table.raw()) }, slot: Slot::for_table(table), snapshot }
+        let (raw, table) = unsafe { (pg_sys::table_index_fetch_begin(table.raw()), Relation::borrow(table.raw())) };
+        Self { raw, slot: Slot::for_table(&table), snapshot, blocks: table.class().relpages as u32, table }
+    }
+
+    fn check_address(&mut self, row: RowId) {
+        if row >> 16 >= self.blocks.into() {
+            self.blocks = File::main(&self.table).blocks();
+        }
+        if row >> 16 >= self.blocks.into() {
+            let (table, row) = (self.table.name(), show_row(row));
+            raise(Error::damaged(format!(
+                "a dbin index of \"{table}\" is damaged: it lists row {row}, past the table's end"
+            )));
+        }
     }
 
     /// Visits each version of the row that the snapshot sees, oldest first. An ordinary snapshot sees at most one.
@@ -241,9 +259,9 @@ impl Fetcher {
     unsafe fn versions_in(&mut self, row: RowId, slot: *mut TupleTableSlot, mut visit: impl FnMut(Row)) {
         check_interrupts();
         let (mut address, mut more) = (address(row), false);
-        // The last block number would extend the table. Only a damaged index holds it.
-        let mut wanted = row >> 16 < u64::from(pg_sys::InvalidBlockNumber);
-        // SAFETY: the slot is of the table's kind, and any address is either looked up or refused with an error.
+        self.check_address(row);
+        let mut wanted = true;
+        // SAFETY: the slot is of the table's kind, and the block is one of the table's.
         while wanted
             && unsafe {
                 pg_sys::table_index_fetch_tuple(

@@ -10,6 +10,7 @@ use pgrx::{PgMemoryContexts, pg_guard};
 
 use super::plan::{Limit, Methods, NAME, Spec};
 use super::stream::{Demand, Effort, Stream};
+use crate::pg::access::hides_rows;
 use crate::pg::datum::{Value, from_server, to_server};
 use crate::pg::heap::{Fetcher, Snapshot};
 use crate::pg::memory::{Scratch, within};
@@ -308,9 +309,12 @@ unsafe extern "C-unwind" fn explain(
         if (*output).analyze && scan.passes > 0 {
             // Like a node's row count, these are means over its loops.
             let (effort, passes) = (scan.effort, scan.passes as f64);
-            number(c"Searches", effort.searches as f64 / passes, 0);
-            number(c"Clusters Scanned", effort.clusters as f64 / passes, 0);
-            number(c"Rows Scanned", effort.rows as f64 / passes, 0);
+            // The counts would tell of rows that a policy hides.
+            if !hides_rows(&Relation::borrow((*node).ss.ss_currentRelation), true) {
+                number(c"Searches", effort.searches as f64 / passes, 0);
+                number(c"Clusters Scanned", effort.clusters as f64 / passes, 0);
+                number(c"Rows Scanned", effort.rows as f64 / passes, 0);
+            }
             number(c"Confidence", (1.0 - effort.doubt / passes).max(0.0), 4);
         }
     }

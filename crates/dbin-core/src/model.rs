@@ -173,7 +173,9 @@ impl Document {
             }
         };
 
-        let total: f64 = gaussians.iter().map(|gaussian| gaussian.weight).sum();
+        // Weights that add up to 1 but for rounding are left alone, so that a fitted model reads back as it was.
+        let total = Some(gaussians.iter().map(|gaussian| gaussian.weight).sum::<f64>());
+        let total = total.filter(|total| (total - 1.0).abs() > 1e-9).unwrap_or(1.0);
         let (mut weights, mut means, mut variances, mut axes) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for (mut gaussian, field) in gaussians.into_iter().zip(clusters) {
             checkpoint();

@@ -23,11 +23,15 @@ pub fn fingerprint(row: &[f64], seed: u64) -> u64 {
     xxh3_64_with_seed(bytemuck::cast_slice(row), seed)
 }
 
+fn clusters_per_root(dimensions: usize) -> f64 {
+    (2.0 * (128.0 / dimensions as f64).powf(0.4)).clamp(0.75, 2.0)
+}
+
 /// The number of clusters that balances ranking the means against scanning the rows.
 pub fn default_clusters(rows: u64, dimensions: usize, covariance: Covariance) -> usize {
     let per_root = match covariance {
         Covariance::Full => 0.25,
-        _ => (2.0 * (128.0 / dimensions as f64).powf(0.4)).clamp(0.75, 2.0),
+        _ => clusters_per_root(dimensions),
     };
     (((rows as f64).sqrt() * per_root).min(rows as f64 / 128.0) as usize).clamp(1, covariance.max_clusters(dimensions))
 }
@@ -78,7 +82,10 @@ impl Survey {
 
     /// Rows with a larger fingerprint are not in the sample. It only falls as rows are seen.
     pub fn cutoff(&self) -> u64 {
-        let clusters = self.clusters.map_or(2.0 * (self.rows as f64).sqrt(), |clusters| clusters as f64);
+        let clusters = self.clusters.map_or_else(
+            || clusters_per_root(self.dimensions()) * (self.rows as f64).sqrt(),
+            |clusters| clusters as f64,
+        );
         let share = clusters * SAMPLE_PER_CLUSTER as f64 / self.rows as f64;
         ((share * u64::MAX as f64) as u64).max(self.smallest_bound())
     }

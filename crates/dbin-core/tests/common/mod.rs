@@ -41,7 +41,8 @@ impl Sample for Sorted<'_> {
 
 impl<'a> MemoryIndex<'a> {
     pub fn build(rows: &'a [Vec<f64>], options: &FitOptions, memory: usize, threads: usize) -> Self {
-        let (workers, mut survey, mut sample) = (Workers::plain(threads), Survey::new(options.clusters), BTreeMap::new());
+        let (workers, mut survey, mut sample) =
+            (Workers::plain(threads), Survey::new(options.clusters), BTreeMap::new());
         for row in rows {
             let print = fingerprint(row, options.seed);
             if survey.observe(row, print) {
@@ -61,7 +62,9 @@ impl<'a> MemoryIndex<'a> {
         }
         let clusters = engine.model.mixture.clusters();
         let mut coded: Vec<(usize, Entry, Vec<u8>)> = Vec::new();
-        let mut sink = |cluster: Option<usize>, entry, code: &[u8]| coded.push((cluster.unwrap_or(clusters), entry, code.to_vec()));
+        let mut sink = |cluster: Option<usize>, entry, code: &[u8]| {
+            coded.push((cluster.unwrap_or(clusters), entry, code.to_vec()))
+        };
         let mut loader = Loader::new(&engine, Truth::new(queries, space.width(), true), &workers);
         (0..).zip(rows).for_each(|(id, row)| loader.add(id, row, None, &mut sink));
         let (tallies, calibration) = loader.finish(&mut sink);

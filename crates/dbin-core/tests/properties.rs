@@ -1,0 +1,230 @@
+//! Seeded properties of the codes, the search, the fit and the decoders, against plain arithmetic.
+
+mod common;
+
+use common::MemoryIndex;
+use dbin_core::calibration::Calibration;
+use dbin_core::codes::{Codec, Probe, Shelf};
+use dbin_core::fit::FitOptions;
+use dbin_core::metric::Metric;
+use dbin_core::mixture::Covariance;
+use dbin_core::model::{Document, Model};
+use dbin_core::search::Request;
+use dbin_core::target::Target;
+use ndarray::Array2;
+use rand::{RngExt, SeedableRng};
+use rand_distr::StandardNormal;
+use rand_xoshiro::Xoshiro256PlusPlus as Random;
+use serde_json::{Value, json};
+
+fn normal(random: &mut Random, length: usize) -> Vec<f64> {
+    (0..length).map(|_| random.sample(StandardNormal)).collect()
+}
+
+/// Blobs of very different spread, with some rows repeated, rounded or far out.
+fn awkward_rows(random: &mut Random, count: usize, dimensions: usize) -> Vec<Vec<f64>> {
+    let (offset, unit) = ([0.0, 1e9][random.random_range(0..2)], 10_f64.powi(random.random_range(-3..6)));
+    let blobs: Vec<_> =
+        (0..6).map(|_| (normal(random, dimensions), 10_f64.powf(random.random_range(-4.0..0.5)))).collect();
+    let mut rows: Vec<Vec<f64>> = Vec::new();
+    while rows.len() < count {
+        let ((mean, spread), kind) = (&blobs[random.random_range(0..6)], random.random_range(0..200));
+        let place = |(mean, noise): (&f64, f64)| match kind {
+            0 => offset + unit * noise * 1e12,
+            1..20 => offset + unit * (mean + noise).round(),
+            _ => offset + unit * (mean + spread * noise),
+        };
+        let row: Vec<f64> = mean.iter().zip(normal(random, dimensions)).map(place).collect();
+        rows.extend(std::iter::repeat_n(row, if kind > 190 { 12 } else { 1 }));
+    }
+    rows
+}
+
+fn any_options(random: &mut Random, dimensions: usize) -> FitOptions {
+    let factor = Array2::from_shape_vec(
+        (dimensions.div_ceil(2), dimensions),
+        normal(random, dimensions.div_ceil(2) * dimensions),
+    )
+    .unwrap();
+    let metric = match random.random_range(0..5) {
+        0 => Metric::L2,
+        1 => Metric::Cosine,
+        2 => Metric::InnerProduct,
+        3 => Metric::Weighted(normal(random, dimensions).iter().map(|x| x.powi(4)).collect()),
+        _ => Metric::new("l2", None, Some(factor.t().dot(&factor))).unwrap(),
+    };
+    let covariance = [Covariance::Shared, Covariance::Diagonal, Covariance::Full][random.random_range(0..3)];
+    FitOptions {
+        clusters: Some(random.random_range(1..70)),
+        metric,
+        standardize: false,
+        covariance,
+        seed: random.random::<u32>().into(),
+    }
+}
+
+#[test]
+fn margins_hold_always_when_certain_and_as_often_as_promised_otherwise() {
+    let mut random = Random::seed_from_u64(1);
+    for width in [1, 2, 7, 32, 33, 100, 784, 3_001] {
+        let (codec, mean) = (Codec::new(width, random.random()), vec![0.5; width]);
+        let (mut outside, trials) = (0, 1_500);
+        for trial in 0..trials {
+            // Sparse vectors are the hardest for a fast rotation to spread.
+            let mut draw = || {
+                let mut values = normal(&mut random, width);
+                let kept = random.random_range(0..width);
+                values
+                    .iter_mut()
+                    .enumerate()
+                    .for_each(|(i, x)| *x = 0.5 + if trial % 2 == 0 || i == kept { *x } else { 0.0 });
+                values
+            };
+            let (row, query, mut code) = (draw(), draw(), vec![0; codec.stride()]);
+            let entry = codec.encode(7, &row, &mean, &mut code, &mut Vec::new());
+            assert!(codec.describes(entry, &code, &row, &mean));
+            let truth: f64 = row.iter().zip(&query).map(|(a, b)| (a - b).powi(2)).sum();
+            let is_outside = |deviations: f32| {
+                let (mut probe, mut found) = (Probe::default(), None);
+                probe.aim(&codec, &query, &mean, deviations);
+                let shelf = Shelf { tags: &[entry.tag], norms: &[entry.norm], scales: &[entry.scale], codes: &code };
+                probe.score(&codec, shelf, f32::INFINITY, |candidate| found.insert(candidate).estimate + f32::INFINITY);
+                let found = found.expect("nothing is ruled out by an infinite limit");
+                (f64::from(found.estimate) - truth).abs() > f64::from(found.margin)
+            };
+            assert!(!is_outside(f32::INFINITY), "width {width}, trial {trial}");
+            outside += usize::from(is_outside(2.0));
+        }
+        // A normal error passes two standard errors 4.6% of the time.
+        assert!(outside < trials * 6 / 100, "width {width}: {outside} of {trials}");
+    }
+}
+
+#[test]
+fn an_exact_search_equals_brute_force_for_any_metric_model_and_filter() {
+    for seed in 0..60 {
+        let mut random = Random::seed_from_u64(seed);
+        let dimensions = [1, 2, 5, 17, 40][seed as usize % 5];
+        let (count, options) = (random.random_range(30..1_200), any_options(&mut random, dimensions));
+        let mut rows = awkward_rows(&mut random, count, dimensions);
+        rows.retain(|row| options.metric.admits(row));
+        let (queries, rows) = rows.split_at(15);
+        let index = MemoryIndex::build(rows, &options, 1 << 16, 1);
+        for query in queries {
+            let (k, every) = ([1, 10, 2_000][random.random_range(0..3)], [1, 1, 2, 50][random.random_range(0..4)]);
+            let mut truth: Vec<f64> =
+                rows.iter().step_by(every).map(|row| options.metric.distance(row, query)).collect();
+            truth.sort_by(f64::total_cmp);
+            truth.truncate(k);
+            let search = |target| {
+                index.search(query, Request { filtered: k == 1, ..Request::new(k, target) }, &|row| row % every == 0)
+            };
+            let answer = search(Target::EXACT);
+            assert_eq!(answer.rows.iter().map(|found| found.distance).collect::<Vec<_>>(), truth, "seed {seed}, k {k}");
+            assert_eq!(answer.confidence, 1.0);
+            assert_eq!(search(Target::Recall(0.1)).rows.len(), truth.len(), "seed {seed}, k {k}");
+        }
+    }
+}
+
+#[test]
+fn the_model_depends_on_neither_the_order_of_the_rows_nor_the_threads() {
+    let mut random = Random::seed_from_u64(2);
+    let (mut rows, options) = (awkward_rows(&mut random, 5_000, 6), any_options(&mut random, 6));
+    let first = MemoryIndex::build(&rows, &options, 1 << 16, 1).engine.model;
+    rows.sort_by(|a, b| a[0].total_cmp(&b[0]));
+    assert_eq!(MemoryIndex::build(&rows, &options, 1 << 16, 3).engine.model, first);
+}
+
+#[test]
+fn no_cluster_is_empty() {
+    for seed in 0..20 {
+        let mut random = Random::seed_from_u64(seed);
+        let (rows, options) = (awkward_rows(&mut random, 2_000, 3), any_options(&mut random, 3));
+        let index = MemoryIndex::build(&rows, &options, 1 << 20, 1);
+        assert!(index.population.tallies.iter().all(|tally| tally.present > 0), "seed {seed}");
+    }
+}
+
+fn small_index(seed: u64, check: impl FnOnce(&mut Random, &MemoryIndex, &FitOptions)) {
+    let mut random = Random::seed_from_u64(seed);
+    let rows: Vec<_> = (0..400).map(|_| normal(&mut random, 3)).collect();
+    let options = FitOptions { clusters: Some(3), ..any_options(&mut random, 3) };
+    check(&mut random, &MemoryIndex::build(&rows, &options, 1 << 20, 1), &options);
+}
+
+/// Damages `bytes`, and half the time mends their checksum so that the decoder's other checks are reached.
+fn damaged(random: &mut Random, bytes: &[u8]) -> (Vec<u8>, bool) {
+    let mut bytes = bytes.to_vec();
+    let (place, resealed) = (random.random_range(0..bytes.len().min(200)), random.random());
+    match random.random_range(0..3) {
+        0 => bytes[place] ^= 1 << random.random_range(0..8),
+        1 => bytes.truncate(place),
+        _ => bytes.insert(place, random.random()),
+    }
+    if let Some((body, sum)) = bytes.split_last_chunk_mut().filter(|_| resealed) {
+        *sum = xxhash_rust::xxh3::xxh3_64(body).to_ne_bytes();
+    }
+    (bytes, resealed)
+}
+
+#[test]
+fn stored_bytes_read_back_whole_and_damaged_ones_are_refused_without_a_panic() {
+    for seed in 0..15 {
+        small_index(seed, |random, index, _| {
+            let (model, calibration) = (index.engine.model.to_bytes(), index.calibration.to_bytes());
+            assert_eq!(Model::from_bytes(&model).as_ref(), Ok(&index.engine.model));
+            assert_eq!(Calibration::from_bytes(&calibration).as_ref(), Ok(&index.calibration));
+            for _ in 0..500 {
+                let (bytes, resealed) = damaged(random, &model);
+                assert!(Model::from_bytes(&bytes).is_err() || resealed);
+                let (bytes, resealed) = damaged(random, &calibration);
+                assert!(Calibration::from_bytes(&bytes).is_err() || resealed);
+            }
+        });
+    }
+}
+
+/// Replaces one value somewhere inside `json`.
+fn spoil(random: &mut Random, json: &mut Value) {
+    let mut children: Vec<&mut Value> = match json {
+        Value::Array(items) => items.iter_mut().collect(),
+        Value::Object(fields) => fields.values_mut().collect(),
+        _ => Vec::new(),
+    };
+    if !children.is_empty() && random.random_range(0..5) > 0 {
+        return spoil(random, children.swap_remove(random.random_range(0..children.len())));
+    }
+    let others =
+        [json!(null), json!(0), json!(-1), json!(1e199), json!(1e-300), json!("x"), json!([]), json!([[]]), json!({})];
+    *json = others[random.random_range(0..others.len())].clone();
+}
+
+#[test]
+fn model_json_reads_back_and_spoiled_json_is_refused_or_usable() {
+    for seed in 0..15 {
+        small_index(seed, |random, index, options| {
+            let (model, FitOptions { metric, covariance, seed, .. }) = (&index.engine.model, options.clone());
+            let json = Document { columns: vec!["v".into()], metric, covariance, seed, model: Some(model.clone()) }
+                .to_json(|| {});
+            let read = Document::from_json(&json, || {}).unwrap().model.unwrap();
+            assert_eq!(read.space, model.space);
+            assert!((&read.mixture.means - &model.mixture.means).iter().all(|gap| gap.abs() < 1e-5));
+            let mut refused = 0;
+            for _ in 0..300 {
+                let mut json = json.clone();
+                spoil(random, &mut json);
+                match Document::from_json(&json, || {}) {
+                    Ok(Document { model: Some(model), .. }) => {
+                        assert!(
+                            model.mixture.means.iter().chain(&model.mixture.variances).all(|x| x.is_finite()),
+                            "{json}"
+                        );
+                    }
+                    _ => refused += 1,
+                }
+            }
+            assert!(refused > 100);
+        });
+    }
+}

@@ -1,0 +1,109 @@
+"""The global k nearest over partitions, and over shards on other servers."""
+
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+
+import samples
+from checks import assert_exact_search, contents, ids, objects, refused, scalar
+from harness import exact, shards, vectors
+from harness.calls import call, plan_nodes, search_all
+from harness.promise import Target
+from harness.server import Server
+from plans import assert_same_as_sequential, literal, through_dbin
+
+# Sorted by a coordinate, so that ranges of ids are correlated with position.
+ROWS = samples.sheets(24_000, 16)
+ROWS, QUERIES = ROWS[np.argsort(ROWS[:, 0])], samples.sheets(400, 16, seed=1)
+TRUTH = exact.nearest_distances(ROWS, QUERIES, 10)
+NEAREST = f"SELECT id FROM items ORDER BY v <-> {literal(QUERIES[0])} LIMIT 10"
+LATERAL = "SELECT ARRAY(SELECT id FROM items ORDER BY v <-> q.v LIMIT 10) FROM queries q ORDER BY id"
+
+
+@pytest.mark.parametrize("method", ["hash", "range"])
+def test_the_tolerance_holds_for_the_merged_answer(db, method):
+    vectors.load_partitioned(db, "items", ROWS, method, 4)
+    vectors.load(db, "queries", QUERIES)
+    [summary] = call(db, "dbin_build", "items", "v")
+    db.execute("ANALYZE")
+    assert summary.rows == scalar(db, "SELECT count(cluster_id) FROM items") == len(ROWS)
+    assert_exact_search(db, ROWS, QUERIES[:5])
+    assert_same_as_sequential(db, NEAREST, scans=4)
+    target = Target("tolerance", 0.9)
+    db.execute("SET dbin.tolerance = 0.9")
+    answers = search_all(db, "items", "queries")
+    assert target.is_kept(exact.grade(ROWS, QUERIES, answers.ids, TRUTH))
+    assert target.is_kept(exact.grade(ROWS, QUERIES, [row[0] for row in through_dbin(db, LATERAL, scans=4)], TRUTH))
+    assert answers.rows_scanned.mean() < 0.6 * len(ROWS)
+    assert call(db, "dbin_check", "items", queries=50)[0].delivered_accuracy >= 0.9
+
+
+def test_partitions_with_their_own_column_order_come_and_go(db):
+    rows = ROWS[::12]
+    db.execute("""CREATE TABLE items (id integer PRIMARY KEY, v real[]) PARTITION BY RANGE (id);
+                  CREATE TABLE low (gone text, v real[], id integer NOT NULL); ALTER TABLE low DROP gone;
+                  ALTER TABLE items ATTACH PARTITION low FOR VALUES FROM (0) TO (800);
+                  CREATE TABLE middle PARTITION OF items FOR VALUES FROM (800) TO (1500) PARTITION BY HASH (id);
+                  CREATE TABLE inner_part PARTITION OF middle FOR VALUES WITH (MODULUS 1, REMAINDER 0)""")
+    vectors.append(db, "items", rows[:1500])
+    before = objects(db), contents(db)
+    with db.transaction(force_rollback=True):
+        call(db, "dbin_build", "items", "v", standardize=True)
+        assert_exact_search(db, rows[:1500], QUERIES[:2], weights=1 / rows[:1500].var(axis=0, dtype=float), rtol=1e-6)
+        call(db, "dbin_drop", "items")
+        assert (objects(db), contents(db)) == before
+    call(db, "dbin_build", "items", "v")
+    call(db, "dbin_build", "items", "v", clusters=3)
+    db.execute("CREATE TABLE high PARTITION OF items DEFAULT")
+    vectors.append(db, "items", rows[1500:], first_id=1500)
+    db.execute("CALL dbin_maintain('items', rewrite => true)")
+    assert scalar(db, "SELECT count(DISTINCT cluster_id) FROM high") == 3
+    assert_exact_search(db, rows, rows[::400])
+    whole = db.execute(f"SELECT (item).id, (item).v FROM dbin_knn_rows(NULL::items, {literal(rows[5])}, 1)").fetchone()
+    assert (whole.id, np.float32(whole.v).tolist()) == (5, rows[5].tolist())
+    assert sum(part.rows for part in call(db, "dbin_verify", "items")) == len(rows)
+    with refused("42809", "partition"):
+        call(db, "dbin_clusters", "items")
+    with refused("42809", "partition"):
+        call(db, "dbin_build", "low", "v")
+
+
+def test_the_parents_privileges_and_policies_apply(db, connect):
+    vectors.load_partitioned(db, "items", ROWS[:2000], "hash", 3)
+    db.execute("""CREATE INDEX ON items USING dbin (v); GRANT SELECT ON items TO alice;
+                  ALTER TABLE items ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON items USING (id % 50 = 1)""")
+    alice = connect("alice")
+    assert_exact_search(alice, ROWS[:2000], QUERIES[:2], among=np.arange(1, 2000, 50))
+    with refused("42501"):
+        call(alice, "dbin_knn", "items_0", QUERIES[0])
+
+
+def test_two_shards_search_at_home_and_send_only_candidates(db, server):
+    with ExitStack() as stack:
+        homes = [stack.enter_context(Server.throwaway(server.major, {"fsync": "off"})) for _ in range(2)]
+        shards.spread(db, "items", ROWS, homes, "real[]")
+        vectors.load(db, "queries", QUERIES[:100])
+
+        remote = [node["Remote SQL"] for node in plan_nodes(db, NEAREST) if "Remote SQL" in node]
+        assert len(remote) == 2
+        assert all("ORDER BY" in statement and "<->" in statement for statement in remote)
+        assert exact.grade(ROWS, QUERIES[:100], [row[0] for row in db.execute(LATERAL)], TRUTH[:100]).exact.all()
+        for query, truth in zip(QUERIES[:10], TRUTH, strict=False):
+            found = db.execute(
+                f"SELECT (item).id, distance FROM dbin_knn_rows(NULL::items, {literal(query)})"
+            ).fetchall()
+            np.testing.assert_allclose([row.distance for row in found], truth)
+            np.testing.assert_allclose(exact.distances(ROWS[ids(found)], query), truth)
+
+        for home in homes:
+            with home.connect() as shard:
+                before = scalar(shard, "SELECT seq_scan FROM pg_stat_user_tables")
+                shard.execute(
+                    "SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity WHERE application_name = 'postgres_fdw'"
+                )
+                used = shard.execute("SELECT seq_scan, idx_scan FROM pg_stat_user_tables").fetchone()
+            assert used.idx_scan >= 110
+            assert used.seq_scan <= before + 3
+        with refused("0A000", "foreign"):
+            call(db, "dbin_build", "items", "v")

@@ -1,0 +1,67 @@
+"""What an earlier commit stored opens whole under this one, and ALTER EXTENSION UPDATE equals a fresh install."""
+
+import subprocess
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+import samples
+from checks import assert_exact_search, cluster_ids
+from harness import folders, vectors
+from harness.calls import call
+from harness.server import Server
+
+RELEASED = [
+    line.split()[0] for line in (folders.CHECKOUT / "tests/released.txt").read_text().splitlines() if line[0] != "#"
+]
+
+CATALOG = """
+    SELECT pg_describe_object(classid, objid, 0), obj_description(objid, classid::regclass::name),
+           CASE classid WHEN 'pg_proc'::regclass THEN pg_get_functiondef(objid)
+                        WHEN 'pg_class'::regclass THEN pg_get_viewdef(objid) END
+    FROM pg_depend JOIN pg_extension e ON e.oid = refobjid WHERE deptype = 'e' AND extname = 'dbin' ORDER BY 1"""
+
+
+@contextmanager
+def installed(commit, major):
+    """Puts that commit's build into this checkout's private PostgreSQL for a while."""
+    if subprocess.run(["git", "cat-file", "-e", commit], cwd=folders.CHECKOUT, check=False).returncode:
+        pytest.skip(f"this copy of the source lacks the commit {commit}")
+    scripts, pg_config = folders.CHECKOUT / "scripts", folders.programs(major) / "pg_config"
+    folder = subprocess.check_output([scripts / "earlier", commit, str(major)], text=True).strip()
+    try:
+        subprocess.run([f"{folder}/scripts/install", pg_config], check=True)
+        yield
+    finally:
+        subprocess.run([scripts / "install", pg_config], check=True)
+
+
+@pytest.mark.parametrize("commit", RELEASED)
+def test_an_earlier_commits_database_upgrades(server, db, commit):
+    rows, queries = samples.sheets(4100, 40), samples.sheets(20, 40, seed=1)
+
+    def answers(connection):
+        return [[row[:2] for row in call(connection, "dbin_knn", "items", query, tolerance=1)] for query in queries]
+
+    with Server.throwaway(server.major, {"fsync": "off"}) as own:
+        with installed(commit, server.major), own.connect() as old:
+            old.execute("CREATE EXTENSION dbin")
+            vectors.load(old, "items", rows[:4000])
+            [(model,)] = call(old, "dbin_fit", "items", "v")
+            call(old, "dbin_cluster", "items", model)
+            before, labels, dump = answers(old), cluster_ids(old), own.client("pg_dump")
+        own.restart()
+        with own.connect() as new:
+            new.execute("ALTER EXTENSION dbin UPDATE")
+            assert new.execute(CATALOG).fetchall() == db.execute(CATALOG).fetchall()
+            assert answers(new) == before
+            assert call(new, "dbin_check", "items", tolerance=0.9)[0].delivered_accuracy > 0.85
+            vectors.append(new, "items", rows[4000:], first_id=4000)
+            assert_exact_search(new, rows, rows[-3:])
+            assert call(new, "dbin_verify", "items")[0].rows == len(rows)
+
+    server.client("psql", "-X", "-v", "ON_ERROR_STOP=1", database=db.info.dbname, stdin=dump)
+    assert answers(db) == before
+    call(db, "dbin_cluster", "items", model)
+    assert np.mean(np.equal(cluster_ids(db), labels)) > 0.999

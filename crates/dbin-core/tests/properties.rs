@@ -193,7 +193,8 @@ fn spoil(random: &mut Random, json: &mut Value) {
         _ => Vec::new(),
     };
     if !children.is_empty() && random.random_range(0..5) > 0 {
-        return spoil(random, children.swap_remove(random.random_range(0..children.len())));
+        let child = children.swap_remove(random.random_range(0..children.len()));
+        return spoil(random, child);
     }
     let others =
         [json!(null), json!(0), json!(-1), json!(1e199), json!(1e-300), json!("x"), json!([]), json!([[]]), json!({})];

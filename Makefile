@@ -4,7 +4,7 @@
 PG_CONFIG ?= pg_config
 PG ?= 15 18
 PYTEST_ARGS ?=
-BENCH_ARGS ?= all
+BENCH_ARGS ?= peers
 
 PYTHON := scripts/python
 CARGO := scripts/cargo
@@ -45,7 +45,7 @@ test-core: ## Run the core crate's tests
 test-sql: ## Run the tests that go through SQL, on each version in PG
 	@scripts/packages qemu-user $(if $(filter 15,$(PG)),postgresql-15-cron)
 	@scripts/stage $(PG)
-	@for major in $(PG); do $(PYTHON) -m pytest --pg $$major $(PYTEST_ARGS); done
+	@scripts/side-by-side "$(PG)" $(PYTHON) -m pytest -q -p no:cacheprovider $(PYTEST_ARGS) --pg
 
 lint: lint-python lint-rust ## Check formatting, lints and types
 
@@ -57,9 +57,7 @@ lint-python:
 lint-rust:
 	$(CARGO) fmt --all --check
 	for major in $(PG); do \
-		pg_config=$$(scripts/postgres $$major); \
-		PGRX_PG_CONFIG_PATH=$$pg_config $(CARGO) clippy --locked --workspace --all-targets \
-			--no-default-features --features pg$$major -- -D warnings; \
+		scripts/build "$$(scripts/postgres $$major)" clippy --workspace --all-targets -- -D warnings; \
 	done
 
 format: ## Format the Rust and the Python

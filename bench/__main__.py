@@ -1,65 +1,85 @@
 """Measures dbin through SQL on real data. Exits with status 1 when a check is missed."""
 
 import argparse
+import importlib
 import signal
 import sys
+from types import ModuleType
 
-from bench import cluster, datasets, report, tables
-from bench.experiments import ball, confidence, exactness, prepare, promise, scanned, speed
+from bench import cluster, datasets, engines, files, plots, report, tables
 from bench.session import Session
 
-CHECKS = (ball, promise, exactness, confidence, scanned, speed)
-EXPERIMENTS = {module.__name__.rpartition(".")[2]: module for module in (prepare, *CHECKS)}
+GROUPS = {
+    "peers": ("builds", "curves", "versus", "serving", "cold"),
+    "accuracy": ("ball", "promise", "exactness", "confidence", "scanned", "speed"),
+    "method": ("stable", "unstable", "recovery", "census", "tolerance", "advice", "slices"),
+    "queries": ("forms", "filters", "spread"),
+    "operation": ("live", "growth", "cancel", "crashes", "writes"),
+}
+ENGINES = ("dbin", "sequential", *(peer.method for peer in engines.PEERS), "faiss")
+
+
+def experiment(name: str) -> ModuleType:
+    return importlib.import_module(f"bench.experiments.{name}")
+
+
+def listing() -> str:
+    lines = ["experiments, which may also be named by their group or as 'all':"]
+    for group, names in GROUPS.items():
+        lines += [f"  {group}", *(f"    {name:11}{(experiment(name).__doc__ or '').splitlines()[0]}" for name in names)]
+    return "\n".join([*lines, "", "'psql' opens psql on the benchmark's server, with any further arguments."])
 
 
 def parse_arguments() -> argparse.Namespace:
-    common = argparse.ArgumentParser(add_help=False)
-    common.add_argument("--sets", nargs="+", choices=datasets.NAMES, default=datasets.NAMES)
-    common.add_argument("--queries", type=int, default=datasets.QUERIES, help="use only the first so many")
-    common.add_argument("--rebuild", action="store_true", help="first discard every table and index of the cluster")
-    common.add_argument("--rebuild-dbin", action="store_true", help="first discard dbin's tables, but not the peers'")
-
-    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("all", parents=[common], help="Runs every check.").set_defaults(experiments=CHECKS)
-    for name, module in EXPERIMENTS.items():
-        command = commands.add_parser(name, parents=[common], help=(module.__doc__ or "").splitlines()[0])
-        command.set_defaults(experiments=[module])
-    psql = commands.add_parser("psql", help="Opens psql on the benchmark's cluster, with any further arguments.")
-    psql.set_defaults(rebuild=False)
-
-    arguments, rest = parser.parse_known_args()
-    if rest and arguments.command != "psql":
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
-    arguments.rest = rest
+    choices = {name: (name,) for names in GROUPS.values() for name in names}
+    groups = {**choices, **GROUPS, "all": tuple(choices)}
+    parser = argparse.ArgumentParser(
+        "python -m bench", description=__doc__, epilog=listing(), formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("experiments", nargs="+", choices=groups, metavar="experiment")
+    parser.add_argument("--sets", nargs="+", help=f"of {', '.join(datasets.NAMES)}, or HDF5, fvecs or bvecs files")
+    parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
+    parser.add_argument("--queries", type=int, default=datasets.QUERIES, help="use at most so many")
+    parser.add_argument("--rebuild", action="store_true", help="first discard every table and index of the server")
+    parser.add_argument("--rebuild-dbin", action="store_true", help="first discard dbin's tables, but not the peers'")
+    arguments = parser.parse_args()
+    if arguments.queries < 1:
+        parser.error(f"--queries must be at least 1, not {arguments.queries}")
+    arguments.experiments = [name for chosen in arguments.experiments for name in groups[chosen]]
     return arguments
 
 
+def run(session: Session, name: str) -> int:
+    """Returns the number of checks missed."""
+    module, results = experiment(name), cluster.folder() / "results" / f"{name}.json"
+    print(f"\n## {name}\n\n{(module.__doc__ or '').strip()}\n", flush=True)
+    rows = report.print_table(module.run(session))
+    report.save(results, rows)
+    plots.draw(name, rows, results.parent)
+    report.progress(f"{name}: saved in {results.parent}")
+    return report.missed(rows)
+
+
 def main() -> int:
-    arguments = parse_arguments()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with cluster.running(arguments.rebuild) as server, server.connect() as db:
-        tables.set_up(db)
-        if arguments.command == "psql":
-            return server.psql(*arguments.rest)
-        if arguments.rebuild_dbin:
-            tables.drop_dbin(db)
-        if arguments.command != "prepare":
-            tables.install_dbin(db)
-        session = Session(server, db, arguments.sets, arguments.queries)
-        missed = 0
-        for experiment in arguments.experiments:
-            name = experiment.__name__.rpartition(".")[2]
-            print(f"\n## {name}\n\n{experiment.__doc__.strip()}\n", flush=True)
-            rows = report.print_table(experiment.run(session))
-            results = cluster.folder() / "results" / f"{name}.json"
-            report.save(results, rows)
-            report.progress(f"{name}: saved in {results}")
-            missed += report.missed(rows)
+    if sys.argv[1:2] == ["psql"]:
+        with cluster.running() as server:
+            return server.psql(*sys.argv[2:])
+    arguments = parse_arguments()
+    for source in arguments.sets or ():
+        datasets.load(source)
+    with cluster.running(arguments.rebuild) as server:
+        session = Session(server, server.connect(), arguments.sets, arguments.queries, arguments.engines)
+        tables.set_up(session.db)
+        tables.install_dbin(session.db, arguments.rebuild_dbin)
+        missed = sum(run(session, name) for name in arguments.experiments)
     if missed:
         print(f"\nChecks missed: {missed}")
     return 1 if missed else 0
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    try:
+        sys.exit(main())
+    except files.UnreadableFile as fault:
+        sys.exit(str(fault))

@@ -59,7 +59,9 @@ def running(rebuild: bool = False) -> Iterator[Server]:
                     server.remove()
                 if not server.exists():
                     server.init()
-                server.configure(SETTINGS)
+                # VectorChord is a peer wherever it has been installed, and has to be preloaded.
+                has_vchord = any(server.programs.parent.rglob("vchord.so"))
+                server.configure({**SETTINGS, "shared_preload_libraries": "vchord" if has_vchord else ""})
                 server.start()
             elif rebuild or not (server.data / "postmaster.opts").read_text().startswith(str(server.programs)):
                 raise SystemExit(f"Another run is using {server.home}. Wait for it, or set DBIN_CACHE.")

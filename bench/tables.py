@@ -10,12 +10,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from psycopg import sql
-
 from bench.datasets import Dataset
 from bench.report import progress
 from harness import vectors
 from harness.calls import call
+from harness.memory import memory_growth
 from harness.server import Connection
 
 
@@ -23,13 +22,15 @@ from harness.server import Connection
 class Indexed:
     table: str
     build_seconds: float
+    build_megabytes: float
     index_megabytes: float
 
 
 def set_up(db: Connection) -> None:
-    db.execute("CREATE EXTENSION IF NOT EXISTS vector")
-    db.execute("CREATE EXTENSION IF NOT EXISTS pg_prewarm")
-    db.execute("CREATE TABLE IF NOT EXISTS builds (name text PRIMARY KEY, method text, seconds float8)")
+    wanted = "SELECT name FROM pg_available_extensions WHERE name IN ('vector', 'pg_prewarm', 'vchord')"
+    for (name,) in db.execute(wanted).fetchall():
+        db.execute(f"CREATE EXTENSION IF NOT EXISTS {name} CASCADE")
+    db.execute("CREATE TABLE IF NOT EXISTS builds (name text PRIMARY KEY, method text, seconds float8, bytes bigint)")
 
 
 @contextmanager
@@ -50,39 +51,47 @@ def _fingerprint(db: Connection) -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
-def drop_dbin(db: Connection) -> None:
-    """Drops the extension and the tables that it indexed."""
-    with _making(db, "dbin"):
-        db.execute("DROP EXTENSION IF EXISTS dbin CASCADE")
-        for (table,) in db.execute("DELETE FROM builds WHERE method = 'dbin' RETURNING name").fetchall():
-            db.execute(sql.SQL("DROP TABLE IF EXISTS {}").format(sql.Identifier(table)))
-
-
-def install_dbin(db: Connection) -> None:
-    """Creates the staged extension, in place of any other build of it."""
+def install_dbin(db: Connection, afresh: bool) -> None:
+    """Creates the staged extension, in place of any other build of it and the tables which that indexed."""
     fingerprint = _fingerprint(db)
     with _making(db, "dbin"):
-        if (fingerprint,) not in db.execute("SELECT obj_description(oid, 'pg_extension') FROM pg_extension"):
-            drop_dbin(db)
-            db.execute("CREATE EXTENSION dbin")
-            db.execute(sql.SQL("COMMENT ON EXTENSION dbin IS {}").format(fingerprint))
+        if afresh or (fingerprint,) not in db.execute("SELECT obj_description(oid, 'pg_extension') FROM pg_extension"):
+            db.execute("DROP EXTENSION IF EXISTS dbin CASCADE")
+            for (table,) in db.execute("DELETE FROM builds WHERE method = 'dbin' RETURNING name").fetchall():
+                db.execute(f"DROP TABLE IF EXISTS {table}")
+            db.execute(f"CREATE EXTENSION dbin_vector CASCADE; COMMENT ON EXTENSION dbin IS '{fingerprint}'")
 
 
-def _loaded(db: Connection, table: str, rows: vectors.Matrix) -> str:
-    with _making(db, table):
-        if not _exists(db, table):
-            progress(f"{table}: loading")
-            vectors.load(db, table, rows, "vector")
-    return table
+def create(db: Connection, table: str, data: Dataset, rows: slice = slice(None)) -> None:
+    """A table of some of the set's rows, with two columns to filter on: `chance`, and `place`, which is positional."""
+    db.execute(f"""CREATE TABLE {table} (id integer PRIMARY KEY, v vector({data.rows.shape[1]}),
+                   chance integer GENERATED ALWAYS AS (hashint4(id)) STORED,
+                   place real GENERATED ALWAYS AS (v <#> '{data.direction().tolist()}') STORED)""")
+    vectors.append(db, table, data.rows[rows], "vector", first_id=rows.start or 0)
 
 
-def plain(db: Connection, data: Dataset) -> str:
-    """The set's rows with no vector index."""
-    return _loaded(db, data.name, data.rows)
+@contextmanager
+def scratch(db: Connection, *names: str) -> Iterator[None]:
+    """For tables that an experiment makes and that do not outlive it."""
+    drop = f"DROP TABLE IF EXISTS {', '.join(names)}"
+    db.execute(drop)
+    yield
+    db.execute(drop)
 
 
 def queries(db: Connection, data: Dataset) -> str:
-    return _loaded(db, f"{data.name}_queries_{len(data.queries)}", data.queries)
+    table = f"{data.name}_queries_{len(data.queries)}"
+    with _making(db, table):
+        if not _exists(db, table):
+            vectors.load(db, table, data.queries, "vector")
+    return table
+
+
+def measure(db: Connection, build: Callable[[], object]) -> tuple[float, int]:
+    """The seconds that a build takes, and the most bytes."""
+    start = time.perf_counter()
+    peak = memory_growth(db, build, with_workers=True)
+    return time.perf_counter() - start, peak
 
 
 def _indexed(db: Connection, data: Dataset, table: str, method: str, build: Callable[[], object]) -> Indexed:
@@ -90,34 +99,37 @@ def _indexed(db: Connection, data: Dataset, table: str, method: str, build: Call
         is_new = not _exists(db, table)
         if is_new:
             progress(f"{table}: building")
-            vectors.load(db, table, data.rows, "vector")
-            start = time.perf_counter()
-            build()
-            seconds = time.perf_counter() - start
+            create(db, table, data)
             db.execute("DELETE FROM builds WHERE name = %s", [table])
-            db.execute("INSERT INTO builds VALUES (%s, %s, %s)", [table, method, seconds])
+            db.execute("INSERT INTO builds VALUES (%s, %s, %s, %s)", [table, method, *measure(db, build)])
     if is_new:
-        db.execute(sql.SQL("VACUUM (ANALYZE) {}").format(sql.Identifier(table)))
-    [(seconds, size)] = db.execute(
-        """SELECT seconds, pg_relation_size(indexrelid)
-           FROM builds, pg_index JOIN pg_class i ON i.oid = indexrelid JOIN pg_am a ON a.oid = i.relam
-           WHERE name = %(table)s AND indrelid = %(table)s::text::regclass AND amname = method""",
-        {"table": table},
+        db.execute(f"VACUUM (ANALYZE) {table}")
+    [(seconds, peak, size)] = db.execute(
+        """SELECT seconds, bytes, coalesce((
+               SELECT pg_relation_size(indexrelid)
+               FROM pg_index JOIN pg_class i ON i.oid = indexrelid JOIN pg_am a ON a.oid = i.relam
+               WHERE indrelid = name::regclass AND amname = method), 0)
+           FROM builds WHERE name = %s""",
+        [table],
     ).fetchall()
-    return Indexed(table, seconds, size / 1e6)
+    return Indexed(table, seconds, peak / 1e6, size / 1e6)
 
 
-def hnsw(db: Connection, data: Dataset) -> Indexed:
-    """The set under pgvector's HNSW with its default build options."""
-    table = f"{data.name}_hnsw"
-    statement = sql.SQL("CREATE INDEX ON {} USING hnsw (v vector_l2_ops)").format(sql.Identifier(table))
-    return _indexed(db, data, table, "hnsw", lambda: db.execute(statement))
+def plain(db: Connection, data: Dataset) -> Indexed:
+    """The set with no vector index."""
+    return _indexed(db, data, data.name, "none", lambda: None)
 
 
-def dbin(db: Connection, data: Dataset, clusters: int | None = None) -> Indexed:
+def with_index(db: Connection, data: Dataset, method: str, variant: str = "", options: str = "") -> Indexed:
+    """The set under a plain CREATE INDEX. `variant` names the `options`."""
+    table = f"{data.name}_{method}{variant}"
+    statement = f"CREATE INDEX ON {table} USING {method} (v vector_l2_ops) {options}"
+    return _indexed(db, data, table, method, lambda: db.execute(statement))
+
+
+def built(db: Connection, data: Dataset, clusters: int | None = None) -> Indexed:
     """The set after `dbin_build`, with default options but for `clusters`."""
-    table = f"{data.name}_dbin" if clusters is None else f"{data.name}_dbin_{clusters}"
-    options = {} if clusters is None else {"clusters": clusters}
+    table, options = f"{data.name}_built{clusters or ''}", {} if clusters is None else {"clusters": clusters}
     return _indexed(db, data, table, "dbin", lambda: call(db, "dbin_build", table, "v", **options))
 
 

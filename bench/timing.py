@@ -1,64 +1,105 @@
-"""Times searches in a PL/pgSQL loop inside the server, which leaves out the client's round trip."""
+"""Runs searches in a PL/pgSQL loop inside the server, which leaves out the client's round trip."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+import numpy as np
 from psycopg import sql
 
-from harness.calls import expression
+from harness.calls import expression, plan_nodes
+from harness.exact import Floats
 from harness.server import Connection, Settings
 
 PASSES = 3
+# A pass that runs out of time still answers this many queries.
+FEWEST_QUERIES = 40
 
 _LOOP = sql.SQL("""
-CREATE OR REPLACE FUNCTION pg_temp.milliseconds() RETURNS float8 LANGUAGE plpgsql AS $loop$
+CREATE OR REPLACE FUNCTION pg_temp.pass(OUT ids integer[], OUT took interval) RETURNS SETOF record AS $loop$
 DECLARE
     queries vector[] := ARRAY(SELECT v FROM {queries} ORDER BY id);
     query vector;
-    start timestamptz := clock_timestamp();
+    done integer := 0;
+    began timestamptz := clock_timestamp();
+    start timestamptz;
 BEGIN
     FOREACH query IN ARRAY queries LOOP
-        PERFORM id FROM {rows};
+        start := clock_timestamp();
+        ids := ARRAY(SELECT id::integer FROM {rows});
+        took := clock_timestamp() - start;
+        RETURN NEXT;
+        done := done + 1;
+        EXIT WHEN done >= {fewest} AND date_part('epoch', clock_timestamp() - began) > {seconds};
     END LOOP;
-    RETURN 1000 * extract(epoch FROM clock_timestamp() - start) / cardinality(queries);
-END $loop$""")
+END $loop$ LANGUAGE plpgsql""")
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One entry for each query that was answered."""
+
+    ids: list[list[int]]
+    milliseconds: Floats
+
+    @property
+    def mean(self) -> float:
+        return float(self.milliseconds.mean())
 
 
 @dataclass(frozen=True)
 class Search:
     """What follows `SELECT id FROM` to find the neighbours of the vector `query`, and the settings that it needs."""
 
+    table: str
     rows: sql.Composable
     settings: Settings = field(default_factory=dict)
 
-    def _apply_settings(self, db: Connection) -> None:
+    def apply_settings(self, db: Connection, local: bool) -> None:
         for name, value in self.settings.items():
-            db.execute("SELECT set_config(%s, %s, true)", [name, str(value)])
+            db.execute("SELECT set_config(%s, %s, %s)", [name, str(value), local])
 
-    def answers(self, db: Connection, queries: str) -> list[list[int]]:
-        statement = sql.SQL("SELECT ARRAY(SELECT id::integer FROM {}) FROM {} AS q (position, query) ORDER BY position")
+    @contextmanager
+    def in_force(self, db: Connection) -> Iterator[None]:
         with db.transaction():
-            self._apply_settings(db)
-            return [ids for (ids,) in db.execute(statement.format(self.rows, sql.Identifier(queries)))]
+            self.apply_settings(db, local=True)
+            yield
 
-    def milliseconds(self, db: Connection, queries: str) -> float:
-        """The mean time a query over one pass."""
-        with db.transaction():
-            self._apply_settings(db)
-            db.execute(_LOOP.format(queries=sql.Identifier(queries), rows=self.rows))
-            [(mean,)] = db.execute("SELECT pg_temp.milliseconds()").fetchall()
-        return float(mean)
+    def statement(self, query: str) -> str:
+        """The search for a query that is given as SQL."""
+        return f"SELECT id FROM {self.rows.as_string().replace('<-> query', f'<-> {query}')}"
+
+    def method(self, db: Connection, queries: str) -> str:
+        """The scan that the planner chooses."""
+        with self.in_force(db):
+            nodes = plan_nodes(db, self.statement(f"(SELECT v FROM {queries} WHERE id = 0)"))
+        scans = [node for node in nodes if node.get("Relation Name", queries) != queries]
+        return str(scans[0].get("Custom Plan Provider", scans[0]["Node Type"]))
+
+    def run(self, db: Connection, queries: str, seconds: float = math.inf) -> Pass:
+        """Answers the queries in order, until they or `seconds` run out."""
+        loop = _LOOP.format(queries=sql.Identifier(queries), rows=self.rows, fewest=FEWEST_QUERIES, seconds=seconds)
+        with self.in_force(db):
+            db.execute(loop)
+            answers = db.execute("SELECT ids, date_part('epoch', took) FROM pg_temp.pass()").fetchall()
+        return Pass([ids for ids, _ in answers], 1000 * np.array([took for _, took in answers]))
 
 
-def order_by(table: str, k: int, settings: Settings) -> Search:
-    return Search(sql.SQL("{} ORDER BY v <-> query LIMIT {}").format(sql.Identifier(table), k), settings)
+def order_by(table: str, k: int, settings: Settings, where: str = "true") -> Search:
+    rows = sql.SQL("{} WHERE {} ORDER BY v <-> query LIMIT {}").format(sql.Identifier(table), sql.SQL(where), k)
+    return Search(table, rows, settings)
 
 
-def knn(table: str, k: int, target: Mapping[str, float]) -> Search:
-    return Search(expression("dbin_knn", table, sql.SQL("query"), k=k, **target))
+def dbin_order_by(table: str, k: int, target: Mapping[str, float], where: str = "true") -> Search:
+    return order_by(table, k, {f"dbin.{name}": str(level) for name, level in target.items()}, where)
 
 
-def best_milliseconds(db: Connection, queries: str, searches: Sequence[Search]) -> list[float]:
-    """Each search's best pass. They take turns, so that a noisy spell does not fall on one alone."""
-    passes = [[search.milliseconds(db, queries) for search in searches] for _ in range(PASSES)]
-    return [min(times) for times in zip(*passes, strict=True)]
+def knn(table: str, k: int, target: Mapping[str, float], settings: Settings | None = None) -> Search:
+    return Search(table, expression("dbin_knn", table, sql.SQL("query"), k=k, **target), settings or {})
+
+
+def best_passes(db: Connection, queries: str, searches: Sequence[Search]) -> list[Pass]:
+    """Each search's fastest pass. They take turns, so that a noisy spell does not fall on one alone."""
+    rounds = [[search.run(db, queries) for search in searches] for _ in range(PASSES)]
+    return [min(passes, key=lambda each: each.mean) for passes in zip(*rounds, strict=True)]

@@ -1,27 +1,51 @@
-"""Watches the private memory of a backend on this machine, which leaves out shared buffers."""
+"""Watches the private memory of a server's processes on this machine, which leaves out shared buffers."""
 
 import re
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from harness.server import Connection
 
 
-def status(db: Connection, field: str) -> int:
-    """A number from the backend's /proc status."""
-    found = re.search(rf"^{field}:\s*(\d+)", Path(f"/proc/{db.info.backend_pid}/status").read_text(), re.M)
-    assert found, field
+def _status(process: int | str, field: str) -> int:
+    found = re.search(rf"^{field}:\s*(\d+)", Path(f"/proc/{process}/status").read_text(), re.M)
+    if found is None:
+        raise ProcessLookupError(f"process {process} has ended")
     return int(found[1])
 
 
-def memory_growth(db: Connection, work: Callable[[], object]) -> int:
+def status(db: Connection, field: str) -> int:
+    """A number from the backend's /proc status."""
+    return _status(db.info.backend_pid, field)
+
+
+def _with_workers(postmaster: int) -> int:
+    """The bytes that all of a server's processes hold, with the segments that parallel workers share."""
+    total, segments = 0, set()
+    for child in Path(f"/proc/{postmaster}/task/{postmaster}/children").read_text().split():
+        with suppress(OSError):
+            total += 1024 * _status(child, "RssAnon")
+            segments |= set(re.findall(r"/dev/shm/PostgreSQL\.\d+$", Path(f"/proc/{child}/maps").read_text(), re.M))
+    for segment in segments:
+        with suppress(OSError):
+            total += Path(segment).stat().st_size
+    return total
+
+
+def memory_growth(db: Connection, work: Callable[[], object], with_workers: bool = False) -> int:
     """The most bytes by which the backend's private memory rises while `work` runs."""
-    done, samples = threading.Event(), [status(db, "RssAnon")]
+    postmaster = status(db, "PPid")
+
+    def held() -> int:
+        return _with_workers(postmaster) if with_workers else 1024 * status(db, "RssAnon")
+
+    done, samples = threading.Event(), [held()]
 
     def watch() -> None:
-        while not done.wait(0.02):
-            samples.append(status(db, "RssAnon"))
+        while not done.wait(0.2 if with_workers else 0.02):
+            samples.append(held())
 
     watcher = threading.Thread(target=watch)
     watcher.start()
@@ -30,4 +54,4 @@ def memory_growth(db: Connection, work: Callable[[], object]) -> int:
     finally:
         done.set()
         watcher.join()
-    return 1024 * (max(status(db, "RssAnon"), *samples) - samples[0])
+    return max(held(), *samples) - samples[0]

@@ -142,7 +142,15 @@ class Server:
 
     def single_user(self, statements: str, launcher: Sequence[str]) -> str:
         """Runs statements, one a line, on the stopped server's data, in a backend started through `launcher`."""
-        command = [*launcher[1:], self.programs / "postgres", "--single", "-D", self.data, "-c", "exit_on_error=on"]
+        command = [
+            *launcher[1:],
+            str(self.programs / "postgres"),
+            "--single",
+            "-D",
+            str(self.data),
+            "-c",
+            "exit_on_error=on",
+        ]
         return self._run(launcher[0], *command, "postgres", input=statements, cwd=self.home, **_owner()).stdout
 
     def remove(self) -> None:
@@ -162,10 +170,15 @@ class Server:
         port = (self.data / "postmaster.pid").read_text().splitlines()[3]
         return psycopg.conninfo.make_conninfo(host=str(self.home), port=port, dbname=database, user=user)
 
-    def connect(self, database: str = "postgres", user: str = SUPERUSER) -> Connection:
+    def connect(
+        self, database: str = "postgres", user: str = SUPERUSER, settings: Settings | None = None
+    ) -> Connection:
         """A connection in autocommit mode, whose rows are named tuples."""
         _forget_libpq_environment()
-        return psycopg.connect(self.conninfo(database, user), autocommit=True, row_factory=namedtuple_row)
+        options = " ".join(f"-c {name}={value}" for name, value in (settings or {}).items())
+        return psycopg.connect(
+            self.conninfo(database, user), options=options, autocommit=True, row_factory=namedtuple_row
+        )
 
     def client(self, program: str, *arguments: str | Path, database: str = "postgres", stdin: str = "") -> str:
         """Runs a client such as psql or pg_dump against this server, as the calling user, and returns its output."""

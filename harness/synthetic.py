@@ -58,5 +58,5 @@ def table_size(dimensions: int) -> int:
 def is_recovered(cluster_ids: list[int], which: NDArray[np.int64]) -> bool:
     """Whether the clusters are the Gaussians under other numbers, but for the rare row that lies nearer another."""
     counts = np.zeros((CLUSTERS, CLUSTERS))
-    np.add.at(counts, (which, cluster_ids), 1)
+    np.add.at(counts, (which, np.array(cluster_ids)), 1)
     return len(set(counts.argmax(axis=1))) == CLUSTERS and bool(counts.max(axis=1).sum() >= 0.99 * len(which))

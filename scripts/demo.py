@@ -44,15 +44,15 @@ def load(db: Connection, data: Dataset) -> None:
 
 def time_sequential_scan(db: Connection, data: Dataset) -> float:
     vectors.load(db, "few_queries", data.queries[:SEQUENTIAL_QUERIES], "vector")
-    [milliseconds] = timing.best_milliseconds(db, "few_queries", [timing.order_by("pictures", K, {})])
+    [best] = timing.best_passes(db, "few_queries", [timing.order_by("pictures", K, {})])
     db.execute("DROP TABLE few_queries")
-    return milliseconds
+    return best.mean
 
 
 def measure(db: Connection, data: Dataset, sequential_milliseconds: float) -> Iterator[report.Row]:
     for target in TARGETS:
         answers = search_all(db, "pictures", "queries", k=K, **target.option)
-        [milliseconds] = timing.best_milliseconds(db, "queries", [timing.knn("pictures", K, target.option)])
+        milliseconds = timing.best_passes(db, "queries", [timing.knn("pictures", K, target.option)])[0].mean
         yield {
             "asked": str(target),
             "delivered": f"{target.delivered(data.grade(answers.ids, K)):.3f}",
@@ -76,7 +76,7 @@ def running(server: Server) -> Iterator[None]:
 
 
 def demonstrate(server: Server) -> None:
-    data = datasets.load("fashion", QUERIES)
+    data = datasets.load("fashion").first(QUERIES)
     server.remove()
     server.init()
     server.configure(SETTINGS)

@@ -94,7 +94,8 @@ def test_a_logical_subscriber(server):
 
 def test_renames_are_followed(db, indexed):
     labels = cluster_ids(db)
-    db.execute("""CREATE SCHEMA elsewhere; ALTER TABLE items RENAME v TO w; ALTER TABLE items RENAME cluster_id TO segment;
+    db.execute("""CREATE SCHEMA elsewhere; ALTER TABLE items RENAME v TO w;
+                  ALTER TABLE items RENAME cluster_id TO segment;
                   ALTER INDEX items_dbin_idx RENAME TO near; ALTER TABLE items RENAME TO things;
                   ALTER TABLE things SET SCHEMA elsewhere; SET search_path = elsewhere, public""")
     db.execute("INSERT INTO things (id, w) VALUES (3000, %s); ", [indexed[7].tolist()])

@@ -99,9 +99,8 @@ def test_two_shards_search_at_home_and_send_only_candidates(db, server):
         for home in homes:
             with home.connect() as shard:
                 before = scalar(shard, "SELECT seq_scan FROM pg_stat_user_tables")
-                shard.execute(
-                    "SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity WHERE application_name = 'postgres_fdw'"
-                )
+                shard.execute("""SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
+                                 WHERE application_name = 'postgres_fdw'""")
                 used = shard.execute("SELECT seq_scan, idx_scan FROM pg_stat_user_tables").fetchone()
             assert used.idx_scan >= 110
             assert used.seq_scan <= before + 3

@@ -21,7 +21,7 @@ MODEL = {
 
 
 def run(session: Session) -> Iterator[Row]:
-    for data in session.sets():
+    for data in (data for data in session.sets() if data.name in MODEL):
         clusters, percentages = MODEL[data.name]
         for target, modelled in zip(TARGETS, percentages, strict=True):
             outcome = session.search(data, K, target, clusters)

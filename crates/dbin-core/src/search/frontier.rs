@@ -99,7 +99,7 @@ impl Frontier {
         let (considered, mut squared_radius) = (self.rates.len(), self.squared_radius);
         if squared_radius == f32::INFINITY {
             // Until k rows are found there is no ball, and the nearest means come first.
-            (1..).zip(&mut self.rates).for_each(|(rank, rate)| *rate = 1e20 / (rank * rank as u64) as f32);
+            (1_u64..).zip(&mut self.rates).for_each(|(rank, rate)| *rate = 1e20 / (rank * rank) as f32);
         } else if let Some(coefficients) = &self.coefficients {
             self.outlook.predict(coefficients, squared_radius, &mut self.rates);
         } else {

@@ -11,7 +11,7 @@ CARGO := scripts/cargo
 SHELL := bash
 .SHELLFLAGS := -euo pipefail -c
 
-.PHONY: help build install demo psql clean-demo stage test test-core test-sql lint lint-python lint-rust format bench clean
+.PHONY: help build install package demo psql clean-demo stage test test-core test-sql lint lint-python lint-rust format bench clean
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -22,6 +22,9 @@ build: ## Make a release build for the PostgreSQL of PG_CONFIG
 
 install: build ## Install into the PostgreSQL of PG_CONFIG, under DESTDIR if given
 	@DESTDIR="$(DESTDIR)" scripts/install "$(PG_CONFIG)"
+
+package: build ## Make a Debian package and a tarball in dist/, for the PostgreSQL of PG_CONFIG
+	@scripts/package "$(PG_CONFIG)"
 
 demo: ## Index and search Fashion-MNIST on a private server
 	@scripts/packages dataset-fashion-mnist postgresql-client
@@ -72,4 +75,4 @@ bench: ## Measure on real data; BENCH_ARGS=--help lists the experiments
 clean: ## Remove the builds, and this checkout's private PostgreSQL copies and demo
 	folder=$$(scripts/cache --checkout); \
 	if [[ -d $$folder/demo ]]; then $(PYTHON) -m scripts.demo remove; fi; \
-	rm -rf target "$$folder"
+	rm -rf target dist "$$folder"

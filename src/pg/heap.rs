@@ -260,22 +260,13 @@ impl Fetcher {
         check_interrupts();
         let (mut address, mut more) = (address(row), false);
         self.check_address(row);
-        let mut wanted = true;
+        let (snapshot, all_dead) = (self.snapshot.0, std::ptr::null_mut());
         // SAFETY: the slot is of the table's kind, and the block is one of the table's.
-        while wanted
-            && unsafe {
-                pg_sys::table_index_fetch_tuple(
-                    self.raw,
-                    &mut address,
-                    self.snapshot.0,
-                    slot,
-                    &mut more,
-                    std::ptr::null_mut(),
-                )
-            }
-        {
+        while unsafe { pg_sys::table_index_fetch_tuple(self.raw, &mut address, snapshot, slot, &mut more, all_dead) } {
             visit(Row(slot));
-            wanted = more;
+            if !more {
+                break;
+            }
         }
     }
 

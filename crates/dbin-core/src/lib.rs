@@ -17,6 +17,7 @@ pub mod mixture;
 pub mod model;
 pub mod population;
 pub mod search;
+mod sketch;
 pub mod space;
 pub mod stability;
 pub mod survey;

@@ -37,6 +37,7 @@ impl Space {
             Metric::Matrix(form) => form.units.iter().map(|unit| unit * scale).collect(),
             _ => vec![scale; centre.len()],
         };
+        let max_norm = if metric == Metric::InnerProduct { max_norm } else { 0.0 };
         Self { metric, centre, stretch, scale, max_norm }
     }
 

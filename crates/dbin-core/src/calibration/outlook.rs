@@ -1,11 +1,12 @@
 //! What the mixture says about one query: the inputs from which λⱼ(r), the expected number of cluster j's rows
-//! within r of the query, is predicted. After one pass over a cluster's mean and variances, any r costs O(1).
+//! within r of the query, is predicted. Once a cluster is ranked, any r costs O(1).
 
 use multiversion::multiversion;
 
-use crate::lanes::{exp, ln, squared_gap, squared_gaps, sum1, sum3};
-use crate::mixture::{Mixture, flat};
+use crate::lanes::{exp, ln, sum1, sum3};
+use crate::mixture::Mixture;
 use crate::population::Tally;
+use crate::search::Engine;
 
 pub const FEATURES: usize = 14;
 pub type Coefficients = [f32; FEATURES];
@@ -114,19 +115,22 @@ pub struct Outlook {
     point: Vec<f32>,
     /// The squared distance's bits above the cluster's number. The first `ranked()` are sorted.
     order: Vec<u64>,
+    /// By cluster, the squared distance between its mean and the nearest mean.
+    separations: Vec<f32>,
     /// The fields of [`Sight`], a column each.
     sights: [Vec<f32>; 7],
 }
 
 impl Outlook {
-    pub fn new(point: Vec<f32>, mixture: &Mixture) -> Self {
-        let mut gaps = vec![0.0; mixture.clusters()];
-        squared_gaps(&point, flat(mixture.means.view()), &mut gaps);
+    pub fn new(point: Vec<f32>, engine: &Engine) -> Self {
+        let (mixture, sketch) = (&engine.model.mixture, &engine.bayes.means);
+        let gaps = sketch.gaps(mixture.means.view(), &point);
         let mut order: Vec<u64> =
             (0..).zip(gaps).map(|(cluster, gap)| u64::from(gap.to_bits()) << 32 | cluster).collect();
-        let nearest = (0..order.len()).min_by_key(|&place| order[place]).expect("a mixture has a cluster");
+        let nearest = *order.iter().min().expect("a mixture has a cluster") as u32 as usize;
         order.swap(0, nearest);
-        Self { point, order, sights: Default::default() }
+        let separations = sketch.gaps(mixture.means.view(), mixture.mean(nearest));
+        Self { point, order, separations, sights: Default::default() }
     }
 
     pub fn point(&self) -> &[f32] {
@@ -146,7 +150,7 @@ impl Outlook {
         self.order[place] as u32 as usize
     }
 
-    /// The squared distance to the mean.
+    /// The squared distance to the mean: exact for the nearest, and otherwise to about 1%.
     pub fn gap(&self, place: usize) -> f32 {
         f32::from_bits((self.order[place] >> 32) as u32)
     }
@@ -197,29 +201,35 @@ fn sight_in(columns: [&[f32]; 7], place: usize) -> Sight {
 
 #[multiversion(targets = "simd")]
 fn take_sights(outlook: &mut Outlook, from: usize, mixture: &Mixture, spreads: &Spreads, tallies: &[Tally]) {
-    let (nearest, nearest_gap) = (mixture.mean(outlook.cluster(0)), outlook.gap(0));
-    for place in from..outlook.ranked() {
+    /// Above this width, a pass over a cluster's variances costs more than the rows that it saves.
+    const NARROW: usize = 32;
+    let (count, nearest_gap) = (outlook.ranked(), outlook.gap(0));
+    // The first loop gathers each cluster's inputs into the columns, so that the second can be vectorised.
+    for place in from..count {
         let (cluster, gap) = (outlook.cluster(place), outlook.gap(place));
-        let (mean, [spread, fourth]) = (mixture.mean(cluster), spreads.sums[cluster]);
-        let along = sum3(&outlook.point, mean, mixture.variance(cluster), |q, mean, variance| {
-            variance * (q - mean) * (q - mean)
-        });
+        let [spread, fourth] = spreads.sums[cluster];
+        let along = if outlook.point.len() <= NARROW {
+            let (mean, variance) = (mixture.mean(cluster), mixture.variance(cluster));
+            sum3(&outlook.point, mean, variance, |q, mean, variance| variance * (q - mean) * (q - mean))
+        } else {
+            gap * (fourth / spread)
+        };
+        let (separation, rows) = (outlook.separations[cluster], tallies[cluster].calibrated as f32);
+        let inputs = [separation, gap, place as f32, spread, rows, 2.0 * fourth + 4.0 * along];
+        outlook.sights.iter_mut().zip(inputs).for_each(|(column, input)| column[place] = input);
+    }
+    let [a, b, c, d, e, f, g] = &mut outlook.sights;
+    let [a, b, c, d, e, f, g] = [a, b, c, d, e, f, g].map(|column| &mut column[from..count]);
+    let length = [a.len(), b.len(), c.len(), d.len(), e.len(), f.len(), g.len()].into_iter().fold(count, usize::min);
+    for i in 0..length {
+        let (separation, gap, rank, spread, rows, variance) = (a[i], b[i], c[i], d[i], e[i], f[i]);
         let expected = gap + spread;
         // The gamma's shape is the squared mean over the variance.
-        let shape = (expected * expected / (2.0 * fourth + 4.0 * along + TINY)).clamp(0.5, 1e10);
+        let shape = (expected * expected / (variance + TINY)).clamp(0.5, 1e10);
         let sharpness = 3.0 * shape.sqrt();
-        let values = [
-            (gap - nearest_gap) / (2.0 * squared_gap(mean, nearest).sqrt() + TINY),
-            ln(gap + TINY),
-            ln(place as f32 + 1.0),
-            ln(spread),
-            ln(tallies[cluster].calibrated as f32 + 1.0),
-            sharpness * exp(-ln(expected) / 3.0),
-            sharpness * (1.0 - 1.0 / (9.0 * shape)),
-        ];
-        for (column, value) in outlook.sights.iter_mut().zip(values) {
-            column[place] = value;
-        }
+        a[i] = (gap - nearest_gap) / (2.0 * separation.sqrt() + TINY);
+        (b[i], c[i], d[i], e[i]) = (ln(gap + TINY), ln(rank + 1.0), ln(spread), ln(rows + 1.0));
+        (f[i], g[i]) = (sharpness * exp(-ln(expected) / 3.0), sharpness * (1.0 - 1.0 / (9.0 * shape)));
     }
 }
 

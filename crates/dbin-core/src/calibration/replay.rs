@@ -21,7 +21,7 @@ pub fn calibrate(engine: &Engine, population: &Population, mut truth: Truth, wor
     }
     truth.finish(workers);
     let grid: Vec<usize> = GRID.into_iter().filter(|&k| truth.neighbours[0].found.len() > k).collect();
-    let outlook = |query: usize| Outlook::new(row_of(truth.queries.view(), query).to_vec(), &engine.model.mixture);
+    let outlook = |query: usize| Outlook::new(row_of(truth.queries.view(), query).to_vec(), engine);
 
     let pupils = count / 4;
     let lessons = workers

@@ -1,10 +1,12 @@
 //! The true neighbours of the calibration's queries, gathered as the table's rows stream by.
+//!
+//! Far ones are measured between rounded points. Their order may then differ a little from the true one, but which
+//! clusters hold them, the only thing that is learned, follows the same distribution.
 
-use multiversion::multiversion;
 use ndarray::{Array2, ArrayView2, Axis};
 
-use crate::lanes::{squared_gap, sum1};
 use crate::mixture::{row_of, rows_from};
+use crate::sketch::{Rounded, Sketch};
 use crate::workers::Workers;
 
 /// Neighbours kept for the queries that serve every k, and for those that serve the smaller ones.
@@ -63,18 +65,17 @@ impl Truth {
     }
 
     pub fn observe(&mut self, points: ArrayView2<f32>, clusters: &[u32], workers: &Workers) {
-        const QUERIES: usize = 256;
-        let rows = ((1 << 20) / points.ncols()).clamp(16, 512);
-        let norms: Vec<f32> = (0..points.nrows()).map(|i| sum1(row_of(points, i), |x| x * x)).collect();
-        let tiles = self.queries.axis_chunks_iter(Axis(0), QUERIES).zip(self.neighbours.chunks_mut(QUERIES));
-        workers.for_each(tiles, |(queries, neighbours)| {
-            for ((points, norms), clusters) in
-                points.axis_chunks_iter(Axis(0), rows).zip(norms.chunks(rows)).zip(clusters.chunks(rows))
-            {
-                let products = queries.dot(&points.t());
-                let products = products.as_standard_layout();
-                for (i, neighbours) in neighbours.iter_mut().enumerate() {
-                    sift(row_of(queries, i), row_of(products.view(), i), points, norms, clusters, neighbours);
+        const QUERIES: usize = 128;
+        let sketch = Sketch::new(points);
+        let groups = self.queries.axis_chunks_iter(Axis(0), QUERIES).zip(self.neighbours.chunks_mut(QUERIES));
+        workers.for_each(groups, |(queries, neighbours)| {
+            let rounded: Vec<_> = (0..queries.nrows()).map(|i| Rounded::new(row_of(queries, i))).collect();
+            let mut scratch = Vec::new();
+            for tile in sketch.tiles() {
+                for (query, own) in rounded.iter().zip(&mut *neighbours).filter(|(_, own)| own.cutoff > 0.0) {
+                    sketch.within(points, query, tile.clone(), own.cutoff, &mut scratch, |row, gap| {
+                        own.offer(Neighbour { gap, cluster: clusters[row] });
+                    });
                 }
             }
         });
@@ -88,33 +89,5 @@ impl Truth {
                 found.truncate(*depth);
             }
         });
-    }
-}
-
-#[multiversion(targets = "simd")]
-fn sift(
-    query: &[f32],
-    products: &[f32],
-    points: ArrayView2<f32>,
-    norms: &[f32],
-    clusters: &[u32],
-    into: &mut Neighbours,
-) {
-    /// The share of the two squared lengths that the matrix product may have lost.
-    const SLACK: f32 = 4e-6;
-    let own = sum1(query, |x| x * x);
-    for (block, (products, norms)) in products.chunks(32).zip(norms.chunks(32)).enumerate() {
-        let mut near = 0_u32;
-        for (offset, (product, norm)) in products.iter().zip(norms).enumerate() {
-            near |= u32::from((own + norm) * (1.0 - SLACK) - 2.0 * product < into.cutoff) << offset;
-        }
-        while near != 0 && into.cutoff > 0.0 {
-            let offset = near.trailing_zeros() as usize;
-            near &= near - 1;
-            let (i, squares) = (block * 32 + offset, own + norms[offset]);
-            let rough = squares - 2.0 * products[offset];
-            let gap = if rough > 0.05 * squares { rough } else { squared_gap(query, row_of(points, i)) };
-            into.offer(Neighbour { gap, cluster: clusters[i] });
-        }
     }
 }

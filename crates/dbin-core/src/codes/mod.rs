@@ -10,7 +10,7 @@ mod rotation;
 use multiversion::multiversion;
 
 pub use self::kernels::Kernel;
-use self::kernels::{CHUNK, Weights};
+pub(crate) use self::kernels::{CHUNK, Weights};
 use self::rotation::Rotation;
 use crate::lanes::{ROUNDER, largest, sum1, sum2};
 

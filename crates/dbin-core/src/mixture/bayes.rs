@@ -4,7 +4,8 @@ use multiversion::multiversion;
 use ndarray::{Array2, ArrayView2, Axis};
 
 use super::{Covariance, Mixture, flat, row_of};
-use crate::lanes::{squared_gap, squared_gaps, sum1, sum3};
+use crate::lanes::sum3;
+use crate::sketch::{Rounded, Sketch};
 use crate::workers::Workers;
 
 /// What the rule needs beyond the mixture itself.
@@ -13,6 +14,7 @@ pub struct BayesRule {
     penalties: Vec<f32>,
     /// 1 / variance, along the coordinates or along each cluster's own axes.
     precisions: Array2<f32>,
+    pub(crate) means: Sketch,
 }
 
 impl BayesRule {
@@ -30,23 +32,21 @@ impl BayesRule {
         Self {
             penalties: penalties.iter().map(|penalty| (penalty - least) as f32).collect(),
             precisions: variances.recip(),
+            means: Sketch::new(mixture.means.view()),
         }
     }
 
     pub fn assign_one(&self, mixture: &Mixture, point: &[f32]) -> u32 {
-        let mut costs = vec![0.0; mixture.clusters()];
-        if mixture.covariance == Covariance::Shared {
-            squared_gaps(point, flat(mixture.means.view()), &mut costs);
-        } else {
-            let point = ArrayView2::from_shape((1, point.len()), point).expect("one row");
-            costs = self.costs(mixture, point).into_raw_vec_and_offset().0;
+        let point = ArrayView2::from_shape((1, point.len()), point).expect("one row");
+        match mixture.covariance {
+            Covariance::Shared => nearest_in_tiles(&self.means, mixture.means.view(), point)[0],
+            _ => least(flat(self.costs(mixture, point).view())),
         }
-        least(&costs)
     }
 
     pub fn assign(&self, mixture: &Mixture, points: ArrayView2<f32>, workers: &Workers) -> Vec<u32> {
         if mixture.covariance == Covariance::Shared {
-            return nearest(mixture.means.view(), points, workers);
+            return nearest_by(&self.means, mixture.means.view(), points, workers);
         }
         self.with_costs(mixture, points, workers, |_, costs| least(costs))
     }
@@ -102,39 +102,21 @@ fn least(costs: &[f32]) -> u32 {
 
 /// The nearest mean to each point, the first if several are equally near.
 pub(crate) fn nearest(means: ArrayView2<f32>, points: ArrayView2<f32>, workers: &Workers) -> Vec<u32> {
-    let norms: Vec<f32> = (0..means.nrows()).map(|j| sum1(row_of(means, j), |x| x * x)).collect();
-    let rows = (TILE_WORK / means.len()).min((1 << 18) / means.nrows()).clamp(16, 512);
-    let tiles = workers.map(points.axis_chunks_iter(Axis(0), rows), |points| {
-        let products = points.dot(&means.t());
-        let products = products.as_standard_layout();
-        let pick = |i| pick_nearest(row_of(points, i), row_of(products.view(), i), &norms, means);
-        (0..points.nrows()).map(pick).collect::<Vec<_>>()
-    });
-    tiles.concat()
+    nearest_by(&Sketch::new(means), means, points, workers)
 }
 
-/// The matrix product cancels digits, so it only shortlists; differences decide, as they do for a single point.
-#[multiversion(targets = "simd")]
-fn pick_nearest(point: &[f32], products: &[f32], norms: &[f32], means: ArrayView2<f32>) -> u32 {
-    const SLACK: f32 = 1e-5;
-    let own = sum1(point, |x| x * x);
-    // These are squared distances rounded up, so they are positive and order as their bits do.
-    let upper = |(product, norm): (&f32, &f32)| ((own + norm) * (1.0 + SLACK) - 2.0 * product).to_bits();
-    let ceiling = f32::from_bits(products.iter().zip(norms).map(upper).fold(f32::INFINITY.to_bits(), u32::min));
-    let listed = |(product, norm): (&f32, &f32)| (own + norm) * (1.0 - SLACK) - 2.0 * product <= ceiling;
-    let mut best = (f32::INFINITY, 0);
-    for (block, (products, norms)) in products.chunks(64).zip(norms.chunks(64)).enumerate() {
-        if products.iter().zip(norms).map(|pair| u32::from(listed(pair))).sum::<u32>() == 0 {
-            continue;
-        }
-        for (offset, pair) in products.iter().zip(norms).enumerate() {
-            if listed(pair) {
-                let gap = squared_gap(point, row_of(means, block * 64 + offset));
-                if gap < best.0 {
-                    best = (gap, block * 64 + offset);
-                }
-            }
+fn nearest_by(sketch: &Sketch, means: ArrayView2<f32>, points: ArrayView2<f32>, workers: &Workers) -> Vec<u32> {
+    let rows = (TILE_WORK / means.len()).clamp(4, 256);
+    workers.map(points.axis_chunks_iter(Axis(0), rows), |points| nearest_in_tiles(sketch, means, points)).concat()
+}
+
+fn nearest_in_tiles(sketch: &Sketch, means: ArrayView2<f32>, points: ArrayView2<f32>) -> Vec<u32> {
+    let rounded: Vec<_> = (0..points.nrows()).map(|i| Rounded::new(row_of(points, i))).collect();
+    let (mut bests, mut scratch) = (vec![(f32::INFINITY, 0); rounded.len()], Vec::new());
+    for tile in sketch.tiles() {
+        for (point, best) in rounded.iter().zip(&mut bests) {
+            sketch.nearest(means, point, tile.clone(), best, &mut scratch);
         }
     }
-    best.1 as u32
+    bests.into_iter().map(|best| best.1 as u32).collect()
 }

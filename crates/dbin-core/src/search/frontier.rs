@@ -4,7 +4,8 @@ use multiversion::multiversion;
 
 use super::Engine;
 use crate::calibration::outlook::{Coefficients, Outlook};
-use crate::lanes::{largest, sum1};
+use crate::lanes::{largest, squared_gaps, sum1};
+use crate::mixture::flat;
 use crate::population::Population;
 
 /// Clusters are considered nearest first, this many at the start.
@@ -30,6 +31,8 @@ pub struct Frontier {
     clearances: Vec<f32>,
     /// λ. It is 0 only for a cluster that is scanned or out of reach.
     rates: Vec<f32>,
+    /// Their sum.
+    sum: f32,
     /// The part of Λ put down to clusters that are not considered yet.
     tail: f32,
 }
@@ -47,6 +50,7 @@ impl Frontier {
             factors,
             clearances,
             rates,
+            sum: 0.0,
             tail: 0.0,
         }
     }
@@ -80,8 +84,10 @@ impl Frontier {
         let known = self.clearances.len();
         if count > known {
             let blur = self.blur();
-            let clearance =
-                |rank| clearance(self.outlook.gap(rank), population.tallies[self.outlook.cluster(rank)].radius, blur);
+            let clearance = |rank| {
+                let gap = engine.bayes.means.at_least(self.outlook.gap(rank));
+                clearance(gap, population.tallies[self.outlook.cluster(rank)].radius, blur)
+            };
             self.clearances.extend((known..count).map(clearance));
         }
         let factor = |cluster: usize| if self.scanned[cluster] { 0.0 } else { population.inflation(cluster) };
@@ -111,6 +117,7 @@ impl Frontier {
         self.tail = sum1(sample, |rate| rate) / sample.len() as f32
             * considered.min(self.outlook.clusters() - considered) as f32;
         mask(&mut self.rates, &self.factors, &self.clearances, squared_radius);
+        self.sum = total(&self.rates);
     }
 
     /// The paper's equation 4: the ball misses a cluster of n rows with probability (1 − P)ⁿ = e^−λ.
@@ -132,7 +139,7 @@ impl Frontier {
             self.squared_radius = squared_radius;
             self.update(engine, population);
         }
-        total(&self.rates) + self.tail
+        self.sum + self.tail
     }
 
     /// Takes the next cluster, with its λ. `None` when the ball reaches no other.
@@ -141,12 +148,13 @@ impl Frontier {
             self.close(own);
             return Some((own, f32::INFINITY));
         }
-        while self.rates.len() < self.outlook.clusters() && self.tail >= TAIL_SHARE * total(&self.rates) {
+        while self.rates.len() < self.outlook.clusters() && self.tail >= TAIL_SHARE * self.sum {
             self.consider(engine, population, self.rates.len() * 3 / 2);
         }
         let rank = highest(&self.rates)?;
         let (cluster, rate) = (self.outlook.cluster(rank), self.rates[rank]);
-        (self.scanned[cluster], self.factors[rank], self.rates[rank]) = (true, 0.0, 0.0);
+        self.scanned[cluster] = true;
+        self.strike(rank);
         Some((cluster, rate))
     }
 
@@ -154,8 +162,13 @@ impl Frontier {
     pub fn close(&mut self, cluster: usize) {
         self.scanned[cluster] = true;
         if let Some(rank) = (0..self.rates.len()).find(|&rank| self.outlook.cluster(rank) == cluster) {
-            (self.factors[rank], self.rates[rank]) = (0.0, 0.0);
+            self.strike(rank);
         }
+    }
+
+    fn strike(&mut self, rank: usize) {
+        (self.factors[rank], self.rates[rank]) = (0.0, 0.0);
+        self.sum = total(&self.rates);
     }
 
     pub fn is_scanned(&self, cluster: usize) -> bool {
@@ -164,18 +177,15 @@ impl Frontier {
 
     /// Whether the ball is known to reach no unscanned cluster.
     pub fn is_exhausted(&self) -> bool {
-        self.rates.len() == self.outlook.clusters() && total(&self.rates) == 0.0
+        self.rates.len() == self.outlook.clusters() && self.sum == 0.0
     }
 
     /// Every unscanned cluster, with the squared distance within which it certainly has no row.
-    pub fn unscanned(&self, population: &Population) -> Vec<(usize, f32)> {
-        let blur = self.blur();
-        let entry = |place| {
-            let cluster = self.outlook.cluster(place);
-            (!self.scanned[cluster])
-                .then(|| (cluster, clearance(self.outlook.gap(place), population.tallies[cluster].radius, blur)))
-        };
-        (0..self.outlook.clusters()).filter_map(entry).collect()
+    pub fn unscanned(&self, engine: &Engine, population: &Population) -> Vec<(usize, f32)> {
+        let (blur, mut gaps) = (self.blur(), vec![0.0; self.scanned.len()]);
+        squared_gaps(self.outlook.point(), flat(engine.model.mixture.means.view()), &mut gaps);
+        let entry = |cluster: usize| (cluster, clearance(gaps[cluster], population.tallies[cluster].radius, blur));
+        (0..gaps.len()).filter(|&cluster| !self.scanned[cluster]).map(entry).collect()
     }
 
     /// The rows in the clusters that would bring Λ down to `threshold`, were the ball to stay as it is.

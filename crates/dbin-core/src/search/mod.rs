@@ -159,7 +159,7 @@ impl Search {
             return None;
         }
         let request = Request { paper_rule: request.paper_rule && request.target.value() < 1.0, ..request };
-        let mut frontier = Frontier::new(Outlook::new(narrow(&point).collect(), &engine.model.mixture));
+        let mut frontier = Frontier::new(Outlook::new(narrow(&point).collect(), engine));
         let rule = view.calibration.rule(request.k, request.k as f32, request.target);
         let coefficients = rule.map_or(PRIOR, |rule| rule.coefficients);
         frontier.restart(engine, view.population, (!request.paper_rule).then_some(coefficients));
@@ -231,7 +231,11 @@ impl Search {
     pub fn rows_left(&mut self, view: View) -> u64 {
         let verdict = self.assess(view);
         let rows = |&(cluster, _): &(usize, f32)| u64::from(view.population.tallies[cluster].present);
-        let reachable = self.frontier.unscanned(view.population).into_iter().filter(|duty| duty.1 <= self.pool.limit());
+        let reachable = self
+            .frontier
+            .unscanned(view.engine, view.population)
+            .into_iter()
+            .filter(|duty| duty.1 <= self.pool.limit());
         match verdict.threshold {
             _ if verdict.met => 0,
             Some(threshold) if !self.sweeping => {
@@ -294,8 +298,8 @@ impl Search {
 
     /// Takes the remaining clusters in the order in which they are stored.
     fn start_sweep(&mut self, view: View) {
-        self.duties = self.frontier.unscanned(view.population);
-        self.duties.sort_unstable_by_key(|duty| std::cmp::Reverse(duty.0));
+        self.duties = self.frontier.unscanned(view.engine, view.population);
+        self.duties.reverse();
         self.sweeping = true;
     }
 
@@ -390,7 +394,7 @@ fn drift_duties(view: View, frontier: &Frontier) -> Vec<(usize, f32)> {
     if drifted.is_empty() {
         return Vec::new();
     }
-    let mut duties = frontier.unscanned(view.population);
+    let mut duties = frontier.unscanned(view.engine, view.population);
     duties.retain(|duty| drifted.binary_search(&(duty.0 as u32)).is_ok());
     if mixture.covariance == Covariance::Shared {
         for (cluster, clearance) in &mut duties {

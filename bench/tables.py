@@ -5,17 +5,18 @@ Rows and peers' indexes last until the cluster is rebuilt. dbin's last until the
 
 import hashlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import psycopg
+
 from bench.datasets import Dataset
 from bench.report import progress
 from harness import vectors
-from harness.calls import call
 from harness.memory import memory_growth
-from harness.server import Connection
+from harness.server import Connection, Settings
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,10 @@ def set_up(db: Connection) -> None:
 
 @contextmanager
 def _making(db: Connection, name: str) -> Iterator[None]:
-    """A transaction that waits for any other run that is making the same thing."""
-    with db.transaction():
-        db.execute("SELECT pg_advisory_xact_lock(hashtext(%s))", [name])
-        yield
+    """Waits for any other run that is making the same thing."""
+    db.execute("SELECT pg_advisory_lock(hashtext(%s))", [name])
+    yield
+    db.execute("SELECT pg_advisory_unlock(hashtext(%s))", [name])
 
 
 def _exists(db: Connection, table: str) -> bool:
@@ -87,23 +88,26 @@ def queries(db: Connection, data: Dataset) -> str:
     return table
 
 
-def measure(db: Connection, build: Callable[[], object]) -> tuple[float, int]:
-    """The seconds that a build takes, and the most bytes."""
-    start = time.perf_counter()
-    peak = memory_growth(db, build, with_workers=True)
-    return time.perf_counter() - start, peak
+def measure(db: Connection, build: str, settings: Settings | None = None) -> tuple[float, int]:
+    """The seconds that a statement takes, and the most bytes. A backend keeps freed memory, so it gets a new one."""
+    with psycopg.connect(db.info.dsn, autocommit=True) as fresh:
+        for name, value in (settings or {}).items():
+            fresh.execute("SELECT set_config(%s, %s, false)", [name, str(value)])
+        start = time.perf_counter()
+        peak = memory_growth(fresh, lambda: fresh.execute(build), with_workers=True)
+        return time.perf_counter() - start, peak
 
 
-def _indexed(db: Connection, data: Dataset, table: str, method: str, build: Callable[[], object]) -> Indexed:
+def _indexed(db: Connection, data: Dataset, table: str, method: str, build: str) -> Indexed:
     with _making(db, table):
-        is_new = not _exists(db, table)
-        if is_new:
+        if not db.execute("SELECT 1 FROM builds WHERE name = %s AND to_regclass(name) > 0", [table]).fetchall():
             progress(f"{table}: building")
+            db.execute(f"DELETE FROM builds WHERE name = '{table}'; DROP TABLE IF EXISTS {table}")
             create(db, table, data)
-            db.execute("DELETE FROM builds WHERE name = %s", [table])
-            db.execute("INSERT INTO builds VALUES (%s, %s, %s, %s)", [table, method, *measure(db, build)])
-    if is_new:
-        db.execute(f"VACUUM (ANALYZE) {table}")
+            db.execute(f"VACUUM {table}")
+            figures = measure(db, build)
+            db.execute(f"VACUUM (ANALYZE) {table}")
+            db.execute("INSERT INTO builds VALUES (%s, %s, %s, %s)", [table, method, *figures])
     [(seconds, peak, size)] = db.execute(
         """SELECT seconds, bytes, coalesce((
                SELECT pg_relation_size(indexrelid)
@@ -117,20 +121,20 @@ def _indexed(db: Connection, data: Dataset, table: str, method: str, build: Call
 
 def plain(db: Connection, data: Dataset) -> Indexed:
     """The set with no vector index."""
-    return _indexed(db, data, data.name, "none", lambda: None)
+    return _indexed(db, data, data.name, "none", "SELECT")
 
 
 def with_index(db: Connection, data: Dataset, method: str, variant: str = "", options: str = "") -> Indexed:
     """The set under a plain CREATE INDEX. `variant` names the `options`."""
     table = f"{data.name}_{method}{variant}"
     statement = f"CREATE INDEX ON {table} USING {method} (v vector_l2_ops) {options}"
-    return _indexed(db, data, table, method, lambda: db.execute(statement))
+    return _indexed(db, data, table, method, statement)
 
 
 def built(db: Connection, data: Dataset, clusters: int | None = None) -> Indexed:
     """The set after `dbin_build`, with default options but for `clusters`."""
-    table, options = f"{data.name}_built{clusters or ''}", {} if clusters is None else {"clusters": clusters}
-    return _indexed(db, data, table, "dbin", lambda: call(db, "dbin_build", table, "v", **options))
+    table = f"{data.name}_built{clusters or ''}"
+    return _indexed(db, data, table, "dbin", f"SELECT dbin_build('{table}', 'v', clusters => {clusters or 'NULL'})")
 
 
 def prewarm(db: Connection, table: str) -> None:

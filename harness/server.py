@@ -205,7 +205,10 @@ class Server:
         self.configure({"listen_addresses": "", "unix_socket_directories": f'"{self.home}"'})
 
     def _as_owner(self, program: str, *arguments: str | Path, check: bool = True) -> subprocess.CompletedProcess[str]:
-        return self._run(program, *arguments, check=check, cwd=self.home, **_owner())
+        _forget_libpq_environment()
+        # A server that connects to another looks for certificates in its home folder, and cannot read root's.
+        environment = {**os.environ, "HOME": str(self.home), "RUST_BACKTRACE": "0"}
+        return self._run(program, *arguments, check=check, cwd=self.home, env=environment, **_owner())
 
     def _run(
         self, program: str, *arguments: str | Path, check: bool = True, **options: Any

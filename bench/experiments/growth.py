@@ -5,7 +5,6 @@ Builds have 64 MB of maintenance_work_mem, the default. Queries are in the ORDER
 
 import math
 from collections.abc import Iterator
-from functools import partial
 
 from bench import tables, timing
 from bench.engines import K
@@ -23,10 +22,8 @@ def run(session: Session) -> Iterator[Row]:
             for table, count in zip(TABLES, counts, strict=True):
                 tables.create(session.db, table, data, slice(count))
                 session.db.execute(f"VACUUM (ANALYZE) {table}")
-                # A backend keeps memory that it has freed, so each build gets a new one.
-                with session.server.connect(settings={"maintenance_work_mem": MEMORY // 1024}) as db:
-                    statement = f"CREATE INDEX ON {table} USING dbin (v)"
-                    builds.append(tables.measure(db, partial(db.execute, statement)))
+                statement = f"CREATE INDEX ON {table} USING dbin (v)"
+                builds.append(tables.measure(session.db, statement, {"maintenance_work_mem": MEMORY // 1024}))
             searches = [timing.dbin_order_by(table, K, {"recall": 0.95}) for table in TABLES]
             passes = timing.best_passes(session.db, tables.queries(session.db, data), searches)
         for count, (seconds, peak), answers in zip(counts, builds, passes, strict=True):

@@ -39,13 +39,13 @@ def _bracket(db: Connection, data: Dataset, curve: Curve, recall: float) -> dict
 def race(
     db: Connection, data: Dataset, ours: timing.Search, curves: Sequence[Curve], recall: float
 ) -> tuple[timing.Pass, list[Result]]:
-    """The best of three passes for dbin and for each peer."""
+    """The best pass for dbin and for each peer."""
     queries = tables.queries(db, data)
     for table in [*(curve.index.table for curve in curves), ours.table]:
         tables.prewarm(db, table)
     best = ours.run(db, queries)
     brackets = [_bracket(db, data, curve, recall) for curve in curves]
-    for _ in range(timing.PASSES - 1):
+    for _ in timing.rounds(done=1):
         best = min(best, ours.run(db, queries), key=lambda each: each.mean)
         for curve, bracket in zip(curves, brackets, strict=True):
             for knob, before in bracket.items():

@@ -1,6 +1,7 @@
 """Runs searches in a PL/pgSQL loop inside the server, which leaves out the client's round trip."""
 
 import math
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -99,7 +100,15 @@ def knn(table: str, k: int, target: Mapping[str, float], settings: Settings | No
     return Search(table, expression("dbin_knn", table, sql.SQL("query"), k=k, **target), settings or {})
 
 
+def rounds(done: int = 0) -> Iterator[None]:
+    """Goes on until there have been three, and for at least four seconds: noisy spells outlast short passes."""
+    start = time.monotonic()
+    while done < PASSES or time.monotonic() < start + 4:
+        yield
+        done += 1
+
+
 def best_passes(db: Connection, queries: str, searches: Sequence[Search]) -> list[Pass]:
     """Each search's fastest pass. They take turns, so that a noisy spell does not fall on one alone."""
-    rounds = [[search.run(db, queries) for search in searches] for _ in range(PASSES)]
-    return [min(passes, key=lambda each: each.mean) for passes in zip(*rounds, strict=True)]
+    turns = [[search.run(db, queries) for search in searches] for _ in rounds()]
+    return [min(passes, key=lambda each: each.mean) for passes in zip(*turns, strict=True)]

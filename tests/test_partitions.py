@@ -79,6 +79,15 @@ def test_the_parents_privileges_and_policies_apply(db, connect):
         call(alice, "dbin_knn", "items_0", QUERIES[0])
 
 
+def test_functions_refuse_a_table_that_citus_has_distributed(db, indexed):
+    db.execute("SET allow_system_table_mods = on; CREATE TABLE pg_catalog.pg_dist_partition (logicalrelid regclass)")
+    assert_exact_search(db, indexed, indexed[:1])
+    db.execute("INSERT INTO pg_dist_partition VALUES ('items'); CALL dbin_maintain()")
+    for function, argument in [("dbin_knn", indexed[0]), ("dbin_fit", "v"), ("dbin_build", "v")]:
+        with refused("0A000", "items", "Citus"):
+            call(db, function, "items", argument)
+
+
 def test_two_shards_search_at_home_and_send_only_candidates(db, server):
     with ExitStack() as stack:
         homes = [stack.enter_context(Server.throwaway(server.major, {"fsync": "off"})) for _ in range(2)]

@@ -54,6 +54,8 @@ def run(session: Session) -> Iterator[Row]:
             alone = _client(server, search, data.queries)
             with multiprocessing.get_context("fork").Pool(2) as clients:
                 pair = clients.starmap(_client, [(server, search, data.queries[start::2]) for start in (0, 1)])
+                clients.close()
+                clients.join()
             statements = [search.statement(f"'{query.tolist()}'") for query in data.queries[:CONNECTIONS]]
             first = statistics.median(_first(server, search, statement) for statement in statements)
             first -= statistics.median(_first(server, search, "SELECT 1") for _ in statements)

@@ -13,7 +13,7 @@ use crate::index::source::ColumnReader;
 use crate::pg::call::{Call, required};
 use crate::pg::datum::{Array, Value, base_type, fields, type_name};
 use crate::pg::error::{Code, OrRaise, fail, invalid};
-use crate::pg::relation::{Column, Kind, Lock, Relation};
+use crate::pg::relation::{Column, Kind, Lock, Relation, has_catalog};
 use crate::pg::spi;
 use crate::pg::vector::{self, Number, VectorType};
 use crate::settings;
@@ -28,7 +28,20 @@ pub fn open_table(oid: Oid, lock: Lock) -> Relation {
             "Name the table that holds the rows.",
         );
     }
+    refuse_distributed(&table);
     table
+}
+
+/// Under Citus the table itself is empty or stale, and only SQL reaches its rows.
+pub fn refuse_distributed(table: &Relation) {
+    let listed = "SELECT FROM pg_dist_partition WHERE logicalrelid = $1";
+    if has_catalog(c"pg_dist_partition") && !spi::catalog::<0>(listed, &fields![table.oid()]).is_empty() {
+        fail(
+            Code::ERRCODE_FEATURE_NOT_SUPPORTED,
+            format!("table \"{}\" is distributed by Citus", table.name()),
+            "Use CREATE INDEX ... USING dbin, and search with ORDER BY and LIMIT.",
+        );
+    }
 }
 
 /// The tables that hold the rows of `table`, and the foreign tables among its partitions.

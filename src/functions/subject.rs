@@ -3,7 +3,7 @@
 use dbin_core::search::{Answer, Request};
 use pgrx::pg_sys::Oid;
 
-use super::arguments::leaves;
+use super::arguments::{leaves, refuse_distributed};
 use crate::index::definition::{access_method, indexes_on};
 use crate::index::open::Index;
 use crate::index::scan::{self, Vectors};
@@ -80,6 +80,10 @@ impl Subject {
     /// Takes `lock` on the tables, each before its index.
     pub fn open(oid: Oid, lock: Lock) -> Self {
         let table = Relation::open(table_behind(oid), lock);
+        // The maintenance job meets distributed tables too, and finds nothing to do for them.
+        if matches!(lock, Lock::Read) {
+            refuse_distributed(&table);
+        }
         let index = if table.oid() == oid { only_index(&table) } else { Relation::open(oid, Lock::Read) };
         if index.access_method() != access_method() {
             no_index(format!("\"{}\" is not a dbin index", index.name()));

@@ -15,7 +15,7 @@ use rustc_hash::FxHashMap;
 
 use super::definition;
 use super::layout::{BODY_SIZE, Chain, LISTINGS_PER_PAGE, Listing, Meta, Page, capacity};
-use super::pages::{Pages, damaged, read_meta};
+use super::pages::{Bytes, Pages, damaged, read_meta};
 use crate::pg::buffer::File;
 use crate::pg::process::check_interrupts;
 use crate::pg::relation::{Kind, Relation};
@@ -102,26 +102,18 @@ impl<'a> Index<'a> {
 
     /// Reads the generation that `meta` describes, which need not be the current one.
     pub(super) fn load(file: File<'a>, meta: Meta) -> Result<Self, Superseded> {
-        let bytes = |chain, head| {
-            let mut bytes = Vec::new();
-            let pages = Pages { file, meta: &meta, chain, room: BODY_SIZE };
-            pages.walk(head, |page| {
-                bytes.extend_from_slice(&page.image().body()[..page.image().trailer().count.into()])
-            })?;
-            Ok(bytes)
-        };
+        let chain = |chain| Pages { file, meta: &meta, chain, room: BODY_SIZE };
         let (mut engine, mut calibration, mut bare_metric) = (None, Calibration::default(), Metric::L2);
         if meta.clusters > 0 {
-            let model = Model::from_bytes(&bytes(Chain::MODEL, meta.model)?)
-                .unwrap_or_else(|error| damaged(file, error.message));
+            let model = Bytes::decode(chain(Chain::MODEL), meta.model, |bytes| Model::from_bytes(bytes))?;
             if (model.mixture.clusters(), model.space.dimensions())
                 != (meta.clusters as usize, meta.dimensions as usize)
             {
                 damaged(file, "the model does not match the meta page");
             }
             engine = Some(Rc::new(Engine::new(model, check_interrupts)));
-            calibration = Calibration::from_bytes(&bytes(Chain::CALIBRATION, meta.calibration)?)
-                .unwrap_or_else(|error| damaged(file, error.message));
+            calibration =
+                Bytes::decode(chain(Chain::CALIBRATION), meta.calibration, |bytes| Calibration::from_bytes(bytes))?;
         } else {
             bare_metric = definition::metric(file.relation);
         }

@@ -127,6 +127,45 @@ impl Pages<'_> {
     }
 }
 
+/// The bytes of a chain, as a stream. It ends early if maintenance has reused a page.
+pub struct Bytes<'a> {
+    pages: Pages<'a>,
+    block: u32,
+    offset: usize,
+    superseded: bool,
+}
+
+impl<'a> Bytes<'a> {
+    pub fn decode<T>(
+        pages: Pages<'a>,
+        head: u32,
+        decode: impl FnOnce(&mut Self) -> Result<T, Error>,
+    ) -> Result<T, Superseded> {
+        let mut bytes = Self { pages, block: head, offset: 0, superseded: false };
+        let decoded = decode(&mut bytes);
+        if bytes.superseded {
+            Err(Superseded)
+        } else {
+            Ok(decoded.unwrap_or_else(|error| damaged(pages.file, error.message)))
+        }
+    }
+}
+
+impl std::io::Read for Bytes<'_> {
+    fn read(&mut self, out: &mut [u8]) -> std::io::Result<usize> {
+        check_interrupts();
+        let page = (self.block != END).then(|| self.pages.share(self.block)).transpose();
+        self.superseded |= page.is_err();
+        let Ok(Some(page)) = page else { return Ok(0) };
+        let trailer = page.image().trailer();
+        let mut rest = page.image().body().get(self.offset..trailer.count.into()).unwrap_or_default();
+        let length = rest.read(out)?;
+        (self.block, self.offset) =
+            if rest.is_empty() { (trailer.next, 0) } else { (self.block, self.offset + length) };
+        Ok(length)
+    }
+}
+
 /// Writes a chain that nobody reads yet, page by page.
 pub struct Appender<'a> {
     pub pages: Pages<'a>,

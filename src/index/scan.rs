@@ -10,6 +10,7 @@ use crate::pg::heap::{Fetcher, Key, Snapshot};
 use crate::pg::memory::Scratch;
 use crate::pg::policy::Policy;
 use crate::pg::relation::Relation;
+use crate::pg::toast::Detoaster;
 
 /// Gives a row's true distance from the query, or `None` if the row is dead or filtered out.
 pub type Judge<'a> = dyn FnMut(RowId) -> Option<f64> + 'a;
@@ -49,23 +50,25 @@ pub struct Vectors<'a> {
     key: Key,
     pub reader: KeyReader<'a>,
     scratch: Scratch,
+    detoaster: Detoaster,
     pub policy: Option<&'a Policy>,
 }
 
 impl<'a> Vectors<'a> {
     pub fn new(table: &'a Relation, index: &'a Relation, snapshot: Snapshot) -> Self {
         let (fetcher, key, reader) = (Fetcher::new(table, snapshot), Key::of(index), KeyReader::new(index, None));
-        Self { table, fetcher, key, reader, scratch: Scratch::new(), policy: None }
+        Self { table, fetcher, key, reader, scratch: Scratch::new(), detoaster: Detoaster::new(), policy: None }
     }
 
     /// Maps the vector of the row's newest visible version; the vector is `None` if the metric gives it no distance.
     /// Returns `None` if no version is visible.
     pub fn with<R>(&mut self, row: RowId, metric: &Metric, mut work: impl FnMut(Option<&[f64]>) -> R) -> Option<R> {
-        let Self { table, fetcher, key, reader, scratch, policy } = self;
+        let Self { table, fetcher, key, reader, scratch, detoaster, policy } = self;
         let mut result = None;
         fetcher.versions(row, |version| {
             if policy.is_none_or(|policy| policy.allows(table.oid(), version.id())) {
-                result = Some(scratch.run(|| work(reader.read(key.get(version), metric, Some(version.id())))));
+                let key = key.get(version).map(|key| detoaster.vector(key));
+                result = Some(scratch.run(|| work(reader.read(key, metric, Some(version.id())))));
             }
         });
         result

@@ -1,5 +1,8 @@
 //! Pages in shared buffers: pinned, locked, and changed only through the write-ahead log.
 
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI32, AtomicU32};
+
 use pgrx::pg_sys::{self, BlockNumber, ForkNumber};
 
 use super::ffi;
@@ -26,6 +29,10 @@ impl Image {
         image
     }
 }
+
+/// The buffers in which this backend last saw pages. Looking a page up in the shared table instead misses the
+/// processor's caches several times, which was a seventh of a search.
+static HINTS: [AtomicI32; 1 << 16] = [const { AtomicI32::new(0) }; 1 << 16];
 
 /// One fork of a relation.
 #[derive(Clone, Copy)]
@@ -60,7 +67,33 @@ impl<'a> File<'a> {
 
     pub fn pin(self, block: BlockNumber) -> Pinned {
         assert_ne!(block, pg_sys::InvalidBlockNumber, "reading that block would extend the file");
-        self.read(block)
+        let hint =
+            &HINTS[(self.relation.oid().to_u32().wrapping_mul(40_503).wrapping_add(block)) as usize % HINTS.len()];
+        self.read_recent(block, hint.load(Relaxed)).unwrap_or_else(|| {
+            let pinned = self.read(block);
+            hint.store(pinned.buffer, Relaxed);
+            pinned
+        })
+    }
+
+    /// Pins `buffer` if it is a shared one that still holds the block.
+    fn read_recent(self, block: BlockNumber, buffer: pg_sys::Buffer) -> Option<Pinned> {
+        // This kind of pin does not count against the page's eviction, so some pins take the usual way.
+        static PINS: AtomicU32 = AtomicU32::new(0);
+        let pins = PINS.load(Relaxed).wrapping_add(1);
+        PINS.store(pins, Relaxed);
+        // SAFETY: the relation is open, and the hint is a buffer's number. PostgreSQL checks what the buffer holds.
+        unsafe {
+            #[cfg(feature = "pg15")]
+            let file = (*self.relation.raw()).rd_node;
+            #[cfg(not(feature = "pg15"))]
+            let file = (*self.relation.raw()).rd_locator;
+            let usable = buffer > 0 && !pins.is_multiple_of(7) && (*self.relation.raw()).rd_backend == -1;
+            (usable && pg_sys::ReadRecentBuffer(file, self.fork, block, buffer)).then(|| {
+                self.relation.note_hit();
+                Pinned { buffer, image: pg_sys::BufferGetPage(buffer).cast(), block }
+            })
+        }
     }
 
     /// Adds a page of zeros.

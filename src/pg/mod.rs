@@ -19,6 +19,7 @@ pub mod relation;
 pub mod rewrite;
 pub mod sorter;
 pub mod spi;
+pub mod toast;
 pub mod vector;
 
 /// Runs `release` unless an error is unwinding the stack.

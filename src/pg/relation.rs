@@ -318,20 +318,37 @@ impl Relation {
 
     /// Counts a scan in `pg_stat_all_indexes`, and tells serializable transactions that all rows were considered.
     pub fn note_scan(&self, snapshot: super::heap::Snapshot) {
-        // SAFETY: the index is open; its statistics entry exists once it is associated.
-        unsafe {
-            ffi::PredicateLockRelation(self.0, snapshot.raw());
-            if self.data().pgstat_enabled {
-                if self.data().pgstat_info.is_null() {
-                    pg_sys::pgstat_assoc_relation(self.0);
-                }
-                #[cfg(feature = "pg15")]
-                let scans = &mut (*self.data().pgstat_info).t_counts.t_numscans;
-                #[cfg(not(feature = "pg15"))]
-                let scans = &mut (*self.data().pgstat_info).counts.numscans;
-                *scans += 1;
-            }
+        // SAFETY: the index is open.
+        unsafe { ffi::PredicateLockRelation(self.0, snapshot.raw()) };
+        self.count([1, 0]);
+    }
+
+    /// Counts a page that was found in shared buffers without PostgreSQL's own counting.
+    pub(super) fn note_hit(&self) {
+        self.count([0, 1]);
+    }
+
+    fn count(&self, [scans, hits]: [i64; 2]) {
+        if !self.data().pgstat_enabled {
+            return;
         }
+        // SAFETY: the relation is open; its statistics entry exists once it is associated.
+        let entry = unsafe {
+            if self.data().pgstat_info.is_null() {
+                pg_sys::pgstat_assoc_relation(self.0);
+            }
+            &mut *self.data().pgstat_info
+        };
+        #[cfg(feature = "pg15")]
+        let pg_sys::PgStat_TableCounts {
+            t_numscans: numscans,
+            t_blocks_fetched: blocks_fetched,
+            t_blocks_hit: blocks_hit,
+            ..
+        } = &mut entry.t_counts;
+        #[cfg(not(feature = "pg15"))]
+        let pg_sys::PgStat_TableCounts { numscans, blocks_fetched, blocks_hit, .. } = &mut entry.counts;
+        (*numscans, *blocks_fetched, *blocks_hit) = (*numscans + scans, *blocks_fetched + hits, *blocks_hit + hits);
     }
 
     /// Runs `work` under a lock that names this index but blocks no plain use of it.
@@ -371,6 +388,11 @@ pub fn schema_name(schema: Oid) -> String {
 pub fn access_method_named(name: &CStr) -> Oid {
     // SAFETY: a catalog lookup.
     unsafe { pg_sys::get_index_am_oid(name.as_ptr(), false) }
+}
+
+pub fn has_catalog(name: &CStr) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::get_relname_relid(name.as_ptr(), Oid::from_u32(pg_sys::PG_CATALOG_NAMESPACE)) != Oid::INVALID }
 }
 
 /// The table whose row type is `kind`.

@@ -16,6 +16,7 @@ use crate::pg::heap::{Fetcher, Snapshot};
 use crate::pg::memory::{Scratch, within};
 use crate::pg::nodes::{list_of, make, pointers};
 use crate::pg::relation::{Lock, Relation};
+use crate::pg::toast::Detoaster;
 use crate::pg::vector::VectorType;
 use crate::settings;
 
@@ -81,10 +82,10 @@ unsafe fn evaluate(state: *mut ExprState, context: *mut pg_sys::ExprContext) -> 
 impl Distance {
     /// # Safety
     /// `context` holds a row of the table as its scan tuple.
-    unsafe fn of_scan_row(&mut self, context: *mut pg_sys::ExprContext) -> Option<f64> {
+    unsafe fn of_scan_row(&mut self, context: *mut pg_sys::ExprContext, detoaster: &mut Detoaster) -> Option<f64> {
         // SAFETY: the operator is symmetric, takes two values of the key's type and returns a float8.
         unsafe {
-            let (query, key) = (self.query?, evaluate(self.key, context)?);
+            let (query, key) = (self.query?, detoaster.flatten(evaluate(self.key, context)?));
             let call = || pg_sys::FunctionCall2Coll(&mut self.function, pg_sys::InvalidOid, key, query);
             Some(f64::from_bits(within((*context).ecxt_per_tuple_memory, call).value() as u64))
         }
@@ -234,11 +235,12 @@ unsafe extern "C-unwind" fn next_row(node: *mut ScanState) -> *mut TupleTableSlo
         }
         let Scan { resources, distance, stream, effort, .. } = scan;
         let Resources { index, fetcher, .. } = &mut **resources;
+        let mut detoaster = Detoaster::new();
         let mut measure = |row: RowId| {
             (*context).ecxt_scantuple = fetcher.fetch(row)?.slot();
             pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
             if (*state).qual.is_null() || pg_sys::ExecQual((*state).qual, context) {
-                return Some(distance.of_scan_row(context));
+                return Some(distance.of_scan_row(context, &mut detoaster));
             }
             (*state).instrument.as_mut().into_iter().for_each(|counts| counts.nfiltered1 += 1.0);
             None
@@ -260,7 +262,7 @@ unsafe extern "C-unwind" fn recheck(node: *mut ScanState, slot: *mut TupleTableS
         let (scan, context) = (scan_of(node), (*node).ps.ps_ExprContext);
         scan.start(node.cast());
         (*context).ecxt_scantuple = slot;
-        remember(context, scan.distance.of_scan_row(context));
+        remember(context, scan.distance.of_scan_row(context, &mut Detoaster::new()));
     }
     true
 }

@@ -8,6 +8,7 @@ pub mod calibration;
 pub mod codes;
 pub mod error;
 pub mod fit;
+mod instructions;
 mod json;
 mod lanes;
 pub mod limits;

@@ -40,10 +40,11 @@ impl Model {
         out.finish()
     }
 
-    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        let mut input = Reader::new(bytes)?;
-        let (seed, space) = (input.value()?, Space::read(&mut input)?);
-        Ok(Self { mixture: Mixture::read(&mut input, space.width())?, space, seed })
+    pub fn from_bytes(mut bytes: impl std::io::Read) -> Result<Self> {
+        Reader::whole(&mut bytes, |input| {
+            let (seed, space) = (input.value()?, Space::read(input)?);
+            Ok(Self { mixture: Mixture::read(input, space.width())?, space, seed })
+        })
     }
 
     /// A cluster's mean in the units of the columns. The inner product's extra coordinate comes last.

@@ -1,10 +1,13 @@
 //! The byte form of what an index stores beside its rows: native-endian values and length-prefixed arrays,
 //! closed by a checksum.
 
+use std::io::Read;
+
 use bytemuck::Pod;
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
 
 use crate::error::{Error, Result};
+use crate::limits::MAX_MODEL_VALUES;
 
 #[derive(Default)]
 pub struct Writer(Vec<u8>);
@@ -25,27 +28,40 @@ impl Writer {
     }
 }
 
-pub struct Reader<'a>(&'a [u8]);
+/// Reads straight into the final arrays, since a new connection waits for this. The checksum is known only at the
+/// end, so whatever decodes must also be safe on damaged bytes.
+pub struct Reader<'a> {
+    source: &'a mut dyn Read,
+    hash: Xxh3Default,
+}
 
 impl<'a> Reader<'a> {
-    pub fn new(bytes: &'a [u8]) -> Result<Self> {
-        match bytes.split_last_chunk() {
-            Some((body, sum)) if xxh3_64(body) == u64::from_ne_bytes(*sum) => Ok(Self(body)),
-            _ => Err(Error::damaged("the stored model fails its checksum")),
-        }
+    /// Runs `decode`, which must take all of `source` but the checksum.
+    pub fn whole<T>(source: &'a mut dyn Read, decode: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let mut input = Self { source, hash: Xxh3Default::new() };
+        let (decoded, sum) = (decode(&mut input)?, input.hash.digest());
+        let sound = input.value::<u64>()? == sum && input.value::<u8>().is_err();
+        if sound { Ok(decoded) } else { Err(Error::damaged("the stored model fails its checksum")) }
     }
 
-    fn take(&mut self, length: usize) -> Result<&'a [u8]> {
-        self.0.split_off(..length).ok_or_else(|| Error::damaged("the stored model is cut short"))
+    fn fill(&mut self, bytes: &mut [u8]) -> Result<()> {
+        self.source.read_exact(bytes).map_err(|_| Error::damaged("the stored model is cut short"))?;
+        self.hash.update(bytes);
+        Ok(())
     }
 
     pub fn value<T: Pod>(&mut self) -> Result<T> {
-        Ok(bytemuck::pod_read_unaligned(self.take(size_of::<T>())?))
+        let mut value = T::zeroed();
+        self.fill(bytemuck::bytes_of_mut(&mut value))?;
+        Ok(value)
     }
 
     pub fn array<T: Pod>(&mut self) -> Result<Vec<T>> {
         let count = self.value::<u64>()? as usize;
-        Ok(bytemuck::pod_collect_to_vec(self.take(count.saturating_mul(size_of::<T>()))?))
+        require(count.saturating_mul(size_of::<T>()) <= 8 * MAX_MODEL_VALUES, "an impossibly long array")?;
+        let mut values = bytemuck::zeroed_vec(count);
+        self.fill(bytemuck::cast_slice_mut(&mut values))?;
+        Ok(values)
     }
 
     /// An array whose length follows from what was read before it.

@@ -173,13 +173,13 @@ fn stored_bytes_read_back_whole_and_damaged_ones_are_refused_without_a_panic() {
     for seed in 0..15 {
         small_index(seed, |random, index, _| {
             let (model, calibration) = (index.engine.model.to_bytes(), index.calibration.to_bytes());
-            assert_eq!(Model::from_bytes(&model).as_ref(), Ok(&index.engine.model));
-            assert_eq!(Calibration::from_bytes(&calibration).as_ref(), Ok(&index.calibration));
+            assert_eq!(Model::from_bytes(&model[..]).as_ref(), Ok(&index.engine.model));
+            assert_eq!(Calibration::from_bytes(&calibration[..]).as_ref(), Ok(&index.calibration));
             for _ in 0..500 {
                 let (bytes, resealed) = damaged(random, &model);
-                assert!(Model::from_bytes(&bytes).is_err() || resealed);
+                assert!(Model::from_bytes(&bytes[..]).is_err() || resealed);
                 let (bytes, resealed) = damaged(random, &calibration);
-                assert!(Calibration::from_bytes(&bytes).is_err() || resealed);
+                assert!(Calibration::from_bytes(&bytes[..]).is_err() || resealed);
             }
         });
     }

@@ -72,19 +72,18 @@ impl Outcomes {
     /// Follows one search for as long as some threshold has not stopped it.
     pub fn record(&mut self, moments: impl Iterator<Item = Moment>) {
         self.queries += 1.0;
-        let mut running = THRESHOLDS;
-        for Moment { expected, lost, share } in
-            moments.filter(|moment| moment.expected <= threshold_at((THRESHOLDS - 1) as f32))
-        {
-            let (place, missed) = (place_of(expected).ceil() as usize, f64::from(u8::from(lost > 0.0)));
-            if place >= running {
+        let (mut running, mut highest) = (THRESHOLDS, threshold_at((THRESHOLDS - 1) as f32));
+        for Moment { expected, lost, share } in moments {
+            if expected > highest {
                 continue;
             }
+            let place = (place_of(expected).ceil() as usize).min(running - 1);
+            let missed = f64::from(u8::from(lost > 0.0));
             for sums in &mut self.stops[place..running] {
                 add(sums, &[missed, lost, lost * lost, share]);
             }
             add(&mut self.passes[place], &[1.0, missed]);
-            running = place;
+            (running, highest) = (place, threshold_at(place as f32 - 1.0));
             if running == 0 {
                 return;
             }

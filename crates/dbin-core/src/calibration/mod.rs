@@ -110,10 +110,11 @@ impl Calibration {
         out.finish()
     }
 
-    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        let mut input = Reader::new(bytes)?;
-        let levels: Vec<Level> = input.array()?;
-        require(levels.is_sorted_by(|a, b| 0 < a.k && a.k < b.k), "calibration levels out of order")?;
-        Ok(Self { levels, max_novelty: input.value()?, queries: input.value()? })
+    pub fn from_bytes(mut bytes: impl std::io::Read) -> Result<Self> {
+        Reader::whole(&mut bytes, |input| {
+            let levels: Vec<Level> = input.array()?;
+            require(levels.is_sorted_by(|a, b| 0 < a.k && a.k < b.k), "calibration levels out of order")?;
+            Ok(Self { levels, max_novelty: input.value()?, queries: input.value()? })
+        })
     }
 }

@@ -5,8 +5,8 @@
 
 use ndarray::{Array2, ArrayView2, Axis};
 
-use crate::mixture::{row_of, rows_from};
-use crate::sketch::{Rounded, Sketch};
+use crate::mixture::rows_from;
+use crate::sketch::{Collector, Sketch};
 use crate::workers::Workers;
 
 /// Neighbours kept for the queries that serve every k, and for those that serve the smaller ones.
@@ -42,6 +42,22 @@ impl Neighbours {
     }
 }
 
+/// One query's neighbours, while a batch of rows with these clusters streams by.
+struct Batch<'a> {
+    neighbours: &'a mut Neighbours,
+    clusters: &'a [u32],
+}
+
+impl Collector for Batch<'_> {
+    fn squared_radius(&self) -> f32 {
+        self.neighbours.cutoff
+    }
+
+    fn offer(&mut self, row: usize, gap: f32) {
+        self.neighbours.offer(Neighbour { gap, cluster: self.clusters[row] });
+    }
+}
+
 pub struct Truth {
     pub(super) queries: Array2<f32>,
     pub(super) neighbours: Vec<Neighbours>,
@@ -69,15 +85,8 @@ impl Truth {
         let sketch = Sketch::new(points);
         let groups = self.queries.axis_chunks_iter(Axis(0), QUERIES).zip(self.neighbours.chunks_mut(QUERIES));
         workers.for_each(groups, |(queries, neighbours)| {
-            let rounded: Vec<_> = (0..queries.nrows()).map(|i| Rounded::new(row_of(queries, i))).collect();
-            let mut scratch = Vec::new();
-            for tile in sketch.tiles() {
-                for (query, own) in rounded.iter().zip(&mut *neighbours).filter(|(_, own)| own.cutoff > 0.0) {
-                    sketch.within(points, query, tile.clone(), own.cutoff, &mut scratch, |row, gap| {
-                        own.offer(Neighbour { gap, cluster: clusters[row] });
-                    });
-                }
-            }
+            let mut batches: Vec<_> = neighbours.iter_mut().map(|neighbours| Batch { neighbours, clusters }).collect();
+            sketch.collect(points, queries, &mut batches);
         });
     }
 

@@ -3,6 +3,8 @@
 //! A code is a run of bytes. For byte b at place i the kernels add `(b & 15) * low[i] + (b >> 4) * high[i]`, or,
 //! when the codes are 8 bits wide, `b * low[i]`. All versions give the same integers.
 
+use crate::instructions::{Instructions, Level};
+
 /// The widest load. The query is padded with zeros to a multiple of it.
 pub const CHUNK: usize = 64;
 
@@ -13,55 +15,24 @@ pub struct Weights<'a> {
     pub high: Option<&'a [i8]>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Level {
-    Portable,
-    #[cfg(target_arch = "x86_64")]
-    Avx2,
-    #[cfg(target_arch = "x86_64")]
-    Avx512,
-}
-
-/// A version that this processor can run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Kernel(Level);
-
-impl Kernel {
-    /// From the portable version to the fastest.
-    pub fn available() -> Vec<Self> {
-        let levels = [
-            Some(Level::Portable),
-            #[cfg(target_arch = "x86_64")]
-            is_x86_feature_detected!("avx2").then_some(Level::Avx2),
-            #[cfg(target_arch = "x86_64")]
-            (is_x86_feature_detected!("avx512bw") && is_x86_feature_detected!("avx512vnni")).then_some(Level::Avx512),
-        ];
-        levels.into_iter().flatten().map(Self).collect()
-    }
-
-    pub fn fastest() -> Self {
-        Self::available().pop().expect("the portable version runs everywhere")
-    }
-
-    /// Scores the first `out.len()` codes of `stride` bytes each.
-    pub fn dots(self, codes: &[u8], stride: usize, weights: &Weights, out: &mut [i32]) {
-        let padded = stride.next_multiple_of(CHUNK);
-        assert!(codes.len() >= stride * out.len() && stride > 0);
-        assert!(weights.low.len() >= padded && weights.high.is_none_or(|high| high.len() >= padded));
-        match self.0 {
-            Level::Portable => portable(codes, stride, weights, out),
-            // SAFETY: `available` found the instructions, and the lengths were checked above.
-            #[cfg(target_arch = "x86_64")]
-            Level::Avx2 => unsafe { x86::avx2(codes, stride, weights, out) },
-            // SAFETY: as for AVX2.
-            #[cfg(target_arch = "x86_64")]
-            Level::Avx512 => unsafe {
-                match weights.high {
-                    Some(high) => x86::avx512::<true>(codes, stride, weights.low, high, out),
-                    None => x86::avx512::<false>(codes, stride, weights.low, weights.low, out),
-                }
-            },
-        }
+/// Scores the first `out.len()` codes of `stride` bytes each.
+pub fn dots(with: Instructions, codes: &[u8], stride: usize, weights: &Weights, out: &mut [i32]) {
+    let padded = stride.next_multiple_of(CHUNK);
+    assert!(codes.len() >= stride * out.len() && stride > 0);
+    assert!(weights.low.len() >= padded && weights.high.is_none_or(|high| high.len() >= padded));
+    match with.level() {
+        Level::Portable => portable(codes, stride, weights, out),
+        // SAFETY: the processor has the level, and the lengths were checked above.
+        #[cfg(target_arch = "x86_64")]
+        Level::Avx2 => unsafe { x86::avx2(codes, stride, weights, out) },
+        // SAFETY: as for AVX2.
+        #[cfg(target_arch = "x86_64")]
+        Level::Avx512 => unsafe {
+            match weights.high {
+                Some(high) => x86::avx512::<true>(codes, stride, weights.low, high, out),
+                None => x86::avx512::<false>(codes, stride, weights.low, weights.low, out),
+            }
+        },
     }
 }
 
@@ -200,10 +171,10 @@ mod tests {
                 };
                 let expected: Vec<i32> =
                     codes.chunks(stride).map(|code| code.iter().enumerate().map(term).sum()).collect();
-                for kernel in Kernel::available() {
+                for with in Instructions::available() {
                     let mut found = vec![0; rows];
-                    kernel.dots(&codes, stride, &Weights { low: &low, high: packed.then_some(&high) }, &mut found);
-                    assert_eq!(found, expected, "{kernel:?}, stride {stride}, packed {packed}");
+                    dots(with, &codes, stride, &Weights { low: &low, high: packed.then_some(&high) }, &mut found);
+                    assert_eq!(found, expected, "{with:?}, stride {stride}, packed {packed}");
                 }
             }
         }

@@ -9,9 +9,9 @@ mod rotation;
 
 use multiversion::multiversion;
 
-pub use self::kernels::Kernel;
-pub(crate) use self::kernels::{CHUNK, Weights};
+use self::kernels::{CHUNK, Weights};
 use self::rotation::Rotation;
+use crate::instructions::Instructions;
 use crate::lanes::{ROUNDER, largest, sum1, sum2};
 
 /// A row's address in its table, in 48 bits.
@@ -91,13 +91,13 @@ pub struct Codec {
     /// Two coordinates a byte. Narrow rows get a byte each: their codes are small anyway, and less exact.
     packed: bool,
     rotation: Rotation,
-    kernel: Kernel,
+    instructions: Instructions,
 }
 
 impl Codec {
     pub fn new(width: usize, seed: u64) -> Self {
         let width = width.next_multiple_of(2);
-        Self { width, packed: width > 32, rotation: Rotation::new(width, seed), kernel: Kernel::fastest() }
+        Self { width, packed: width > 32, rotation: Rotation::new(width, seed), instructions: Instructions::fastest() }
     }
 
     /// The bytes in one code.
@@ -238,7 +238,8 @@ impl Probe {
         }
         let (low, high) = self.weights.split_at(self.weights.len() / 2);
         let (dots, lower_bounds) = (&mut self.dots[..rows], &mut self.lower_bounds[..rows]);
-        codec.kernel.dots(shelf.codes, codec.stride(), &Weights { low, high: codec.packed.then_some(high) }, dots);
+        let weights = Weights { low, high: codec.packed.then_some(high) };
+        kernels::dots(codec.instructions, shelf.codes, codec.stride(), &weights, dots);
         let reach = self.aim.norm.min(limit.sqrt());
         if bound_all(self.aim, dots, shelf, reach, limit, lower_bounds) == rows as u32 {
             return;

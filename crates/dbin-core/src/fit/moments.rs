@@ -1,5 +1,6 @@
 //! Sufficient statistics: the weight, mean and scatter of the points that a cluster has been given.
 
+use multiversion::multiversion;
 use ndarray::{Array1, Array2};
 
 use crate::mixture::{Axes, Covariance, MIN_VARIANCE, Mixture, rows_from};
@@ -32,11 +33,7 @@ impl Moments {
                 row.iter_mut().zip(&steps).for_each(|(entry, other)| *entry += gain * step * other);
             }
         }
-        for ((&x, mean), scatter) in point.iter().zip(&mut self.mean).zip(&mut self.scatter) {
-            let step = f64::from(x) - *mean;
-            *mean += step * share;
-            *scatter += (gain * step * step) as f32;
-        }
+        shift(point, &mut self.mean, &mut self.scatter, share, gain);
     }
 
     /// Lets the points seen so far count for `share` of what they did.
@@ -49,6 +46,15 @@ impl Moments {
     /// Σ w ‖x − mean‖².
     pub fn inertia(&self) -> f64 {
         self.scatter.iter().map(|&scatter| f64::from(scatter)).sum()
+    }
+}
+
+#[multiversion(targets = "simd")]
+fn shift(point: &[f32], mean: &mut [f64], scatter: &mut [f32], share: f64, gain: f64) {
+    for ((&x, mean), scatter) in point.iter().zip(mean).zip(scatter) {
+        let step = f64::from(x) - *mean;
+        *mean += step * share;
+        *scatter += (gain * step * step) as f32;
     }
 }
 

@@ -5,7 +5,7 @@ use ndarray::{Array2, ArrayView2, Axis};
 
 use super::{Covariance, Mixture, flat, row_of};
 use crate::lanes::sum3;
-use crate::sketch::{Rounded, Sketch};
+use crate::sketch::Sketch;
 use crate::workers::Workers;
 
 /// What the rule needs beyond the mixture itself.
@@ -39,7 +39,7 @@ impl BayesRule {
     pub fn assign_one(&self, mixture: &Mixture, point: &[f32]) -> u32 {
         let point = ArrayView2::from_shape((1, point.len()), point).expect("one row");
         match mixture.covariance {
-            Covariance::Shared => nearest_in_tiles(&self.means, mixture.means.view(), point)[0],
+            Covariance::Shared => self.means.nearest(mixture.means.view(), point)[0],
             _ => least(flat(self.costs(mixture, point).view())),
         }
     }
@@ -107,16 +107,5 @@ pub(crate) fn nearest(means: ArrayView2<f32>, points: ArrayView2<f32>, workers: 
 
 fn nearest_by(sketch: &Sketch, means: ArrayView2<f32>, points: ArrayView2<f32>, workers: &Workers) -> Vec<u32> {
     let rows = (TILE_WORK / means.len()).clamp(4, 256);
-    workers.map(points.axis_chunks_iter(Axis(0), rows), |points| nearest_in_tiles(sketch, means, points)).concat()
-}
-
-fn nearest_in_tiles(sketch: &Sketch, means: ArrayView2<f32>, points: ArrayView2<f32>) -> Vec<u32> {
-    let rounded: Vec<_> = (0..points.nrows()).map(|i| Rounded::new(row_of(points, i))).collect();
-    let (mut bests, mut scratch) = (vec![(f32::INFINITY, 0); rounded.len()], Vec::new());
-    for tile in sketch.tiles() {
-        for (point, best) in rounded.iter().zip(&mut bests) {
-            sketch.nearest(means, point, tile.clone(), best, &mut scratch);
-        }
-    }
-    bests.into_iter().map(|best| best.1 as u32).collect()
+    workers.map(points.axis_chunks_iter(Axis(0), rows), |points| sketch.nearest(means, points)).concat()
 }

@@ -3,8 +3,9 @@
 use multiversion::multiversion;
 
 use super::Engine;
+use super::rates::Rates;
 use crate::calibration::outlook::{Coefficients, Outlook};
-use crate::lanes::{largest, squared_gaps, sum1};
+use crate::lanes::{squared_gaps, sum1};
 use crate::mixture::flat;
 use crate::population::Population;
 
@@ -18,6 +19,7 @@ const TAIL_SHARE: f32 = 0.15;
 #[derive(Clone)]
 pub struct Frontier {
     outlook: Outlook,
+    blur: f32,
     /// `None` takes λ from the Gaussians alone, as the paper does.
     coefficients: Option<Coefficients>,
     /// By cluster.
@@ -30,9 +32,7 @@ pub struct Frontier {
     /// The squared distance within which the cluster certainly has no row.
     clearances: Vec<f32>,
     /// λ. It is 0 only for a cluster that is scanned or out of reach.
-    rates: Vec<f32>,
-    /// Their sum.
-    sum: f32,
+    rates: Rates,
     /// The part of Λ put down to clusters that are not considered yet.
     tail: f32,
 }
@@ -40,8 +40,9 @@ pub struct Frontier {
 impl Frontier {
     pub fn new(outlook: Outlook) -> Self {
         let (scanned, factors, clearances, rates) =
-            (vec![false; outlook.clusters()], Vec::new(), Vec::new(), Vec::new());
+            (vec![false; outlook.clusters()], Vec::new(), Vec::new(), Rates::default());
         Self {
+            blur: sum1(outlook.point(), |x| x * x).sqrt() * f32::EPSILON,
             outlook,
             coefficients: None,
             scanned,
@@ -50,7 +51,6 @@ impl Frontier {
             factors,
             clearances,
             rates,
-            sum: 0.0,
             tail: 0.0,
         }
     }
@@ -92,54 +92,62 @@ impl Frontier {
         }
         let factor = |cluster: usize| if self.scanned[cluster] { 0.0 } else { population.inflation(cluster) };
         self.factors.extend((self.factors.len()..count).map(|rank| factor(self.outlook.cluster(rank))));
-        self.rates.resize(count, 0.0);
         self.update(engine, population);
     }
 
     /// How far narrowing to `f32` may have moved the query.
     pub fn blur(&self) -> f32 {
-        sum1(self.outlook.point(), |x| x * x).sqrt() * f32::EPSILON
+        self.blur
     }
 
     fn update(&mut self, engine: &Engine, population: &Population) {
-        let (considered, mut squared_radius) = (self.rates.len(), self.squared_radius);
+        let mut rates = std::mem::take(&mut self.rates);
+        rates.rewrite(self.factors.len(), |rates| self.predict(engine, population, rates));
+        self.rates = rates;
+    }
+
+    fn predict(&mut self, engine: &Engine, population: &Population, rates: &mut [f32]) {
+        let (considered, mut squared_radius) = (rates.len(), self.squared_radius);
         if squared_radius == f32::INFINITY {
             // Until k rows are found there is no ball, and the nearest means come first.
-            (1_u64..).zip(&mut self.rates).for_each(|(rank, rate)| *rate = 1e20 / (rank * rank) as f32);
+            (1_u64..).zip(&mut *rates).for_each(|(rank, rate)| *rate = 1e20 / (rank * rank) as f32);
         } else if let Some(coefficients) = &self.coefficients {
-            self.outlook.predict(coefficients, squared_radius, &mut self.rates);
+            self.outlook.predict(coefficients, squared_radius, rates);
         } else {
-            self.apply_paper(engine, population);
+            self.apply_paper(engine, population, rates);
             squared_radius = f32::INFINITY;
         }
         // λ falls at least as fast as 1 / rank², so all beyond holds no more than as many again at the last rate.
-        let sample = &self.rates[considered.saturating_sub(TAIL_SAMPLE)..];
+        let sample = &rates[considered.saturating_sub(TAIL_SAMPLE)..];
         self.tail = sum1(sample, |rate| rate) / sample.len() as f32
             * considered.min(self.outlook.clusters() - considered) as f32;
-        mask(&mut self.rates, &self.factors, &self.clearances, squared_radius);
-        self.sum = total(&self.rates);
+        mask(rates, &self.factors, &self.clearances, squared_radius);
     }
 
     /// The paper's equation 4: the ball misses a cluster of n rows with probability (1 − P)ⁿ = e^−λ.
-    fn apply_paper(&mut self, engine: &Engine, population: &Population) {
+    fn apply_paper(&self, engine: &Engine, population: &Population, rates: &mut [f32]) {
         let point: Vec<f64> = self.outlook.point().iter().map(|&x| x.into()).collect();
-        for rank in (0..self.rates.len()).filter(|&rank| self.factors[rank] > 0.0) {
+        for rank in (0..rates.len()).filter(|&rank| self.factors[rank] > 0.0) {
             (engine.checkpoint)();
             let cluster = self.outlook.cluster(rank);
             let inside =
                 engine.model.mixture.ball(cluster, &point).log_probability(f64::from(self.squared_radius).sqrt());
             let rate = -f64::from(population.tallies[cluster].present) * (-inside.exp()).ln_1p().max(-1e10);
-            self.rates[rank] = (rate as f32 / self.factors[rank]).max(1e-35);
+            rates[rank] = (rate as f32 / self.factors[rank]).max(1e-35);
         }
     }
 
     /// Λ for the ball of this squared radius, which from now on also orders the clusters.
-    pub fn expected(&mut self, engine: &Engine, population: &Population, squared_radius: f32) -> f32 {
+    pub fn expected(&mut self, engine: &Engine, population: &Population, mut squared_radius: f32) -> f32 {
+        if self.coefficients.is_some() {
+            // Rounding up by less than 1% spares a prediction for each small change of the ball.
+            squared_radius = f32::from_bits(squared_radius.to_bits().next_multiple_of(1 << 16));
+        }
         if squared_radius != self.squared_radius {
             self.squared_radius = squared_radius;
             self.update(engine, population);
         }
-        self.sum + self.tail
+        self.rates.sum() + self.tail
     }
 
     /// Takes the next cluster, with its λ. `None` when the ball reaches no other.
@@ -148,11 +156,11 @@ impl Frontier {
             self.close(own);
             return Some((own, f32::INFINITY));
         }
-        while self.rates.len() < self.outlook.clusters() && self.tail >= TAIL_SHARE * self.sum {
-            self.consider(engine, population, self.rates.len() * 3 / 2);
+        while self.factors.len() < self.outlook.clusters() && self.tail >= TAIL_SHARE * self.rates.sum() {
+            self.consider(engine, population, self.factors.len() * 3 / 2);
         }
-        let rank = highest(&self.rates)?;
-        let (cluster, rate) = (self.outlook.cluster(rank), self.rates[rank]);
+        let rank = self.rates.best()?;
+        let (cluster, rate) = (self.outlook.cluster(rank), self.rates.values()[rank]);
         self.scanned[cluster] = true;
         self.strike(rank);
         Some((cluster, rate))
@@ -161,14 +169,14 @@ impl Frontier {
     /// Marks a cluster as scanned out of turn.
     pub fn close(&mut self, cluster: usize) {
         self.scanned[cluster] = true;
-        if let Some(rank) = (0..self.rates.len()).find(|&rank| self.outlook.cluster(rank) == cluster) {
+        if let Some(rank) = (0..self.factors.len()).find(|&rank| self.outlook.cluster(rank) == cluster) {
             self.strike(rank);
         }
     }
 
     fn strike(&mut self, rank: usize) {
-        (self.factors[rank], self.rates[rank]) = (0.0, 0.0);
-        self.sum = total(&self.rates);
+        self.factors[rank] = 0.0;
+        self.rates.clear(rank);
     }
 
     pub fn is_scanned(&self, cluster: usize) -> bool {
@@ -177,7 +185,7 @@ impl Frontier {
 
     /// Whether the ball is known to reach no unscanned cluster.
     pub fn is_exhausted(&self) -> bool {
-        self.rates.len() == self.outlook.clusters() && self.sum == 0.0
+        self.factors.len() == self.outlook.clusters() && self.rates.sum() == 0.0
     }
 
     /// Every unscanned cluster, with the squared distance within which it certainly has no row.
@@ -190,11 +198,11 @@ impl Frontier {
 
     /// The rows in the clusters that would bring Λ down to `threshold`, were the ball to stay as it is.
     pub fn rows_left(&self, population: &Population, threshold: f32) -> u64 {
-        let mut open: Vec<usize> = (0..self.rates.len()).filter(|&rank| self.rates[rank] > 0.0).collect();
-        open.sort_unstable_by(|&a, &b| self.rates[a].total_cmp(&self.rates[b]));
+        let mut open: Vec<usize> = (0..self.factors.len()).filter(|&rank| self.rates.values()[rank] > 0.0).collect();
+        open.sort_unstable_by(|&a, &b| self.rates.values()[a].total_cmp(&self.rates.values()[b]));
         let mut spared = self.tail;
         let needed = open.into_iter().skip_while(|&rank| {
-            spared += self.rates[rank];
+            spared += self.rates.values()[rank];
             spared <= threshold
         });
         needed.map(|rank| u64::from(population.tallies[self.outlook.cluster(rank)].present)).sum()
@@ -211,19 +219,4 @@ fn mask(rates: &mut [f32], factors: &[f32], clearances: &[f32], squared_radius: 
     for ((rate, factor), clearance) in rates.iter_mut().zip(factors).zip(clearances) {
         *rate = if *clearance > squared_radius { 0.0 } else { *rate * factor };
     }
-}
-
-#[multiversion(targets = "simd")]
-fn total(rates: &[f32]) -> f32 {
-    sum1(rates, |rate| rate)
-}
-
-#[multiversion(targets = "simd")]
-fn highest(rates: &[f32]) -> Option<usize> {
-    let most = largest(rates).to_bits();
-    let mut first = u32::MAX;
-    for (rank, rate) in (0..).zip(rates) {
-        first = first.min(if rate.to_bits() == most { rank } else { u32::MAX });
-    }
-    (most > 0 && first < u32::MAX).then_some(first as usize)
 }

@@ -3,6 +3,7 @@
 
 mod frontier;
 mod pool;
+mod rates;
 
 pub(crate) use self::frontier::Frontier;
 pub use self::pool::Found;
@@ -52,9 +53,6 @@ pub trait Store {
 
     /// A row's true distance from the query, or `None` if it is dead or filtered out.
     fn distance(&mut self, row: RowId) -> Option<f64>;
-
-    /// Names rows whose distance is about to be asked for.
-    fn expect(&mut self, _rows: &mut dyn Iterator<Item = RowId>) {}
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -153,7 +153,6 @@ impl Pool {
         self.prune();
         let mut pending = std::mem::take(&mut self.pending);
         pending.sort_unstable_by_key(|candidate| key(candidate.estimate));
-        store.expect(&mut pending.iter().take(self.confirmed.size).map(|candidate| candidate.row));
         for candidate in pending.drain(..) {
             if is_beyond(&candidate, self.sure) || self.is_unbeatable() {
                 continue;

@@ -1,7 +1,7 @@
 """Checks that dbin_knn, asked for recall 0.95 at k = 10, is faster than pgvector's HNSW tuned to that recall.
 
-Times are the best of three or more passes of a loop in the server, with the data in shared buffers. HNSW's is interpolated
-between the two values of ef_search on either side of the recall.
+Times are the best of three or more passes of a loop in the server, with the data in shared buffers. HNSW's is
+interpolated between the two values of ef_search on either side of the recall.
 """
 
 from collections.abc import Iterator

@@ -1,8 +1,9 @@
 """Time a query at k = 10 in the ORDER BY form, on a plain CREATE INDEX, against each peer at its best.
 
 dbin is given only the recall. A peer's time is that of its faster variant, interpolated between two close values
-of its knob. Peers within twice the time of the fastest take turns with dbin for three or more passes; the others, and FAISS,
-keep the times of their sweeps. dbin must be 1.5 times as fast as the fastest, and 3 times as a geometric mean.
+of its knob. Peers within twice the time of the fastest take turns with dbin for three or more passes; the
+others, and FAISS, keep the times of their sweeps. dbin must be 1.5 times as fast as the fastest, and 3 times as a
+geometric mean.
 """
 
 import math

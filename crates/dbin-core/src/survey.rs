@@ -24,7 +24,7 @@ pub fn fingerprint(row: &[f64], seed: u64) -> u64 {
 }
 
 fn clusters_per_root(dimensions: usize) -> f64 {
-    (2.0 * (128.0 / dimensions as f64).powf(0.4)).clamp(0.75, 2.0)
+    (2.0 * (128.0 / dimensions as f64).powf(0.4)).clamp(1.5, 2.0)
 }
 
 /// The number of clusters that balances ranking the means against scanning the rows.

@@ -1,10 +1,11 @@
 //! Ridge-penalised Poisson regression, by Newton's method.
 
-use ndarray::{Array1, Array2, ArrayView1, ArrayView2, Axis};
+use multiversion::multiversion;
+use ndarray::{Array1, Array2, ArrayView1};
 use ndarray_linalg::SolveC;
 
 use super::outlook::{Coefficients, FEATURES};
-use crate::lanes::exp;
+use crate::lanes::{exp, sum2, sum3};
 
 /// The coefficients that the penalty pulls toward. They decide the order of the clusters where the sample has
 /// nothing to say, as when no query has a neighbour outside its own cluster: near planes and low ranks first.
@@ -12,42 +13,43 @@ pub const PRIOR: Coefficients = [0.0, -1.0, -3.0, 0.0, 0.0, 0.0, -1.0, 0.0, 0.5,
 /// Tied and discrete data make the features collinear.
 const RIDGE: f64 = 0.5;
 
+const ROWS: usize = 256;
+
+/// Observations by column. Rows that are not filled have no weight.
+#[derive(Clone, Copy, bytemuck::Zeroable)]
+struct Block {
+    features: [[f32; ROWS]; FEATURES],
+    counts: [f32; ROWS],
+    weights: [f32; ROWS],
+}
+
 #[derive(Default)]
 pub struct Observations {
-    features: Vec<Coefficients>,
-    counts: Vec<f32>,
-    weights: Vec<f32>,
+    blocks: Vec<Block>,
+    rows: usize,
 }
 
 impl Observations {
     pub fn push(&mut self, features: Coefficients, count: f32, weight: f32) {
         if features.iter().all(|feature| feature.is_finite()) {
-            self.features.push(features);
-            self.counts.push(count);
-            self.weights.push(weight);
+            self.blocks.resize_with(self.rows / ROWS + 1, bytemuck::Zeroable::zeroed);
+            let (block, row) = (&mut self.blocks[self.rows / ROWS], self.rows % ROWS);
+            block.features.iter_mut().zip(features).for_each(|(column, feature)| column[row] = feature);
+            (block.counts[row], block.weights[row]) = (count, weight);
+            self.rows += 1;
         }
     }
 
     /// The penalised negative log-likelihood, its gradient and its Hessian.
     fn assess(&self, at: &Array1<f64>) -> (f64, Array1<f64>, Array2<f64>) {
-        const ROWS: usize = 1_024;
         let away = at - &ArrayView1::from(&PRIOR).mapv(f64::from);
-        let (mut loss, mut gradient, mut hessian) =
-            (0.5 * RIDGE * away.dot(&away), away * RIDGE, Array2::eye(FEATURES) * RIDGE);
-        for ((features, counts), weights) in
-            self.features.chunks(ROWS).zip(self.counts.chunks(ROWS)).zip(self.weights.chunks(ROWS))
-        {
-            let features = ArrayView2::from(features).mapv(f64::from);
-            let (mut expected, mut excess) = (features.dot(at), Array1::zeros(counts.len()));
-            for (((value, excess), &count), &weight) in expected.iter_mut().zip(&mut excess).zip(counts).zip(weights) {
-                let (rate, seen) = (f64::from(exp(*value as f32) * weight), f64::from(count * weight));
-                loss += rate - seen * *value;
-                (*value, *excess) = (rate, rate - seen);
-            }
-            gradient += &features.t().dot(&excess);
-            hessian += &features.t().dot(&(&features * &expected.insert_axis(Axis(1))));
-        }
-        (loss, gradient, hessian)
+        let (loss, gradient, hessian) = sums(self, &std::array::from_fn(|i| at[i]));
+        (
+            loss + 0.5 * RIDGE * away.dot(&away),
+            away * RIDGE + ArrayView1::from(&gradient),
+            Array2::eye(FEATURES) * RIDGE
+                + Array2::from_shape_fn((FEATURES, FEATURES), |(i, j)| hessian[i.max(j)][i.min(j)]),
+        )
     }
 
     pub fn fit(&self) -> Coefficients {
@@ -71,5 +73,56 @@ impl Observations {
             break;
         }
         std::array::from_fn(|i| at[i] as f32)
+    }
+}
+
+/// The negative log-likelihood, its gradient and the lower half of its Hessian. General matrix products are slow on so
+/// few columns.
+#[multiversion(targets = "simd")]
+fn sums(observations: &Observations, at: &[f64; FEATURES]) -> (f64, [f64; FEATURES], [[f64; FEATURES]; FEATURES]) {
+    let (mut loss, mut gradient, mut hessian) = (0.0, [0.0; FEATURES], [[0.0; FEATURES]; FEATURES]);
+    let mut columns = [[0.0; ROWS]; FEATURES];
+    for Block { features, counts, weights } in &observations.blocks {
+        let [mut predictors, mut rates, mut seen, mut weighted] = [[0.0; ROWS]; 4];
+        for ((column, features), at) in columns.iter_mut().zip(features).zip(at) {
+            for ((x, &feature), predictor) in column.iter_mut().zip(features).zip(&mut predictors) {
+                *x = f64::from(feature);
+                *predictor += *x * at;
+            }
+        }
+        for row in 0..ROWS {
+            rates[row] = f64::from(exp(predictors[row] as f32) * weights[row]);
+            seen[row] = f64::from(counts[row] * weights[row]);
+        }
+        loss += sum3(&rates, &seen, &predictors, |rate, seen, predictor| rate - seen * predictor);
+        for (i, column) in columns.iter().enumerate() {
+            gradient[i] += sum3(&rates, &seen, column, |rate, seen, x| (rate - seen) * x);
+            weighted.iter_mut().zip(&rates).zip(column).for_each(|((weighted, rate), x)| *weighted = rate * x);
+            for (entry, other) in hessian[i].iter_mut().zip(&columns[..=i]) {
+                *entry += sum2(&weighted, other, |a, b| a * b);
+            }
+        }
+    }
+    (loss, gradient, hessian)
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng};
+    use rand_xoshiro::Xoshiro256PlusPlus;
+
+    use super::*;
+
+    #[test]
+    fn the_coefficients_behind_the_counts_are_recovered() {
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
+        let truth: Coefficients = std::array::from_fn(|_| random.random_range(-0.5..0.5));
+        let mut observations = Observations::default();
+        for _ in 0..5_000 {
+            let features = std::array::from_fn(|i| if i == 0 { 1.0 } else { random.random_range(-1.0..1.0) });
+            observations.push(features, sum2(&features, &truth, |x, b| x * b).exp(), random.random_range(1.0..9.0));
+        }
+        let fitted = observations.fit();
+        assert!(fitted.iter().zip(truth).all(|(fitted, truth)| (fitted - truth).abs() < 0.01), "{fitted:?}");
     }
 }

@@ -57,7 +57,7 @@ pub struct Coded<'a> {
 
 impl<'a> Coded<'a> {
     pub fn empty() -> Self {
-        let (calibration, rows) = (Calibration::default(), Sorter::new(maintenance_memory() / 4));
+        let (calibration, rows) = (Calibration::default(), Sorter::new(maintenance_memory() / 8));
         Self { engine: None, calibration, tallies: Vec::new(), rows, count: 0, dimensions: 0 }
     }
 

@@ -72,6 +72,7 @@ impl<'a> Loader<'a> {
     /// Sends the last rows to `sink`, and calibrates.
     pub fn finish(mut self, sink: &mut Sink) -> (Vec<Tally>, Calibration) {
         self.flush(sink);
+        drop((self.rows, self.points));
         let population = Population::new(self.tallies, 0);
         let calibration = calibrate(self.engine, &population, self.truth, self.workers);
         (population.tallies, calibration)

@@ -25,14 +25,15 @@ struct Block {
 
 #[derive(Default)]
 pub struct Observations {
-    blocks: Vec<Block>,
+    /// Boxed, because growing one large array would double the peak of a build's memory.
+    blocks: Vec<Box<Block>>,
     rows: usize,
 }
 
 impl Observations {
     pub fn push(&mut self, features: Coefficients, count: f32, weight: f32) {
         if features.iter().all(|feature| feature.is_finite()) {
-            self.blocks.resize_with(self.rows / ROWS + 1, bytemuck::Zeroable::zeroed);
+            self.blocks.resize_with(self.rows / ROWS + 1, bytemuck::zeroed_box);
             let (block, row) = (&mut self.blocks[self.rows / ROWS], self.rows % ROWS);
             block.features.iter_mut().zip(features).for_each(|(column, feature)| column[row] = feature);
             (block.counts[row], block.weights[row]) = (count, weight);
@@ -82,7 +83,7 @@ impl Observations {
 fn sums(observations: &Observations, at: &[f64; FEATURES]) -> (f64, [f64; FEATURES], [[f64; FEATURES]; FEATURES]) {
     let (mut loss, mut gradient, mut hessian) = (0.0, [0.0; FEATURES], [[0.0; FEATURES]; FEATURES]);
     let mut columns = [[0.0; ROWS]; FEATURES];
-    for Block { features, counts, weights } in &observations.blocks {
+    for Block { features, counts, weights } in observations.blocks.iter().map(Box::as_ref) {
         let [mut predictors, mut rates, mut seen, mut weighted] = [[0.0; ROWS]; 4];
         for ((column, features), at) in columns.iter_mut().zip(features).zip(at) {
             for ((x, &feature), predictor) in column.iter_mut().zip(features).zip(&mut predictors) {

@@ -1,5 +1,7 @@
 //! Learns from the sample: fits λ on a quarter of the queries, and replays the searches of the rest.
 
+use std::ops::Range;
+
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
@@ -64,8 +66,10 @@ pub fn calibrate(engine: &Engine, population: &Population, mut truth: Truth, wor
 /// One query's clusters, as examples. Far clusters without neighbours are thinned, and weighted to make up for it.
 struct Lesson {
     nearest_gap: f32,
-    /// Each cluster's sight, its weight, and where its rows stand among the neighbours.
-    examples: Vec<(Sight, f32, Vec<u16>)>,
+    /// Each cluster's sight, its weight, and its part of `places`.
+    examples: Box<[(Sight, f32, Range<u16>)]>,
+    /// Where the clusters' rows stand among the neighbours.
+    places: Vec<u16>,
 }
 
 impl Lesson {
@@ -82,15 +86,16 @@ impl Lesson {
         let mut places = vec![Vec::new(); outlook.clusters()];
         (0..).zip(neighbours).for_each(|(place, neighbour)| places[neighbour.cluster as usize].push(place));
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed as u64);
-        let mut examples = Vec::new();
+        let (mut examples, mut kept) = (Vec::new(), Vec::with_capacity(neighbours.len()));
         for rank in (0..outlook.clusters()).filter(|&rank| outlook.cluster(rank) != own) {
-            let places = std::mem::take(&mut places[outlook.cluster(rank)]);
+            let places = &places[outlook.cluster(rank)];
             let weight = if places.is_empty() { (rank as f32 / ALWAYS_KEPT).max(1.0) } else { 1.0 };
             if random.random::<f32>() * weight < 1.0 {
-                examples.push((outlook.sight(rank), weight, places));
+                examples.push((outlook.sight(rank), weight, kept.len() as u16..(kept.len() + places.len()) as u16));
+                kept.extend(places);
             }
         }
-        Self { nearest_gap: outlook.gap(0), examples }
+        Self { nearest_gap: outlook.gap(0), examples: examples.into(), places: kept }
     }
 
     /// A search asks about a cluster before scanning it, so each is shown at the radius that the other clusters give.
@@ -100,7 +105,8 @@ impl Lesson {
             return;
         }
         let plain = reach_at(k - 1);
-        for (sight, weight, places) in &self.examples {
+        for (sight, weight, part) in &self.examples {
+            let places = &self.places[part.start.into()..part.end.into()];
             let inside =
                 places.iter().enumerate().take_while(|&(before, &place)| usize::from(place) < k + before).count();
             let reach = if inside == 0 { plain } else { reach_at(k - 1 + inside) };
@@ -120,7 +126,7 @@ struct Answer<'a> {
 impl<'a> Answer<'a> {
     fn new(neighbours: &'a [Neighbour]) -> Self {
         let mut by_cluster: Vec<_> =
-            (0..).zip(neighbours).map(|(place, neighbour)| (neighbour.cluster, place)).collect();
+            (0..).zip(neighbours).map(|(place, neighbour)| (u32::from(neighbour.cluster), place)).collect();
         by_cluster.sort_unstable();
         Self { neighbours, by_cluster, found: [0; DEEP / 64] }
     }

@@ -13,12 +13,16 @@ use crate::workers::Workers;
 pub const DEEP: usize = 1_024;
 pub const SHALLOW: usize = 128;
 
+/// Packed, because these are the larger part of a build's fixed memory.
 #[derive(Clone, Copy)]
+#[repr(C, packed(2))]
 pub struct Neighbour {
     /// The squared distance.
     pub gap: f32,
-    pub cluster: u32,
+    pub cluster: u16,
 }
+
+const _: () = assert!(crate::limits::MAX_CLUSTERS <= 1 << u16::BITS);
 
 pub struct Neighbours {
     pub found: Vec<Neighbour>,
@@ -54,7 +58,7 @@ impl Collector for Batch<'_> {
     }
 
     fn offer(&mut self, row: usize, gap: f32) {
-        self.neighbours.offer(Neighbour { gap, cluster: self.clusters[row] });
+        self.neighbours.offer(Neighbour { gap, cluster: self.clusters[row] as u16 });
     }
 }
 

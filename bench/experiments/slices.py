@@ -8,7 +8,7 @@ from bench.session import TIMED_QUERIES, Session
 
 _TOTALS = """
     WITH sizes AS MATERIALIZED (SELECT cluster_id, count(*) FROM {table} GROUP BY 1)
-    SELECT avg(opened)::float8, avg(scored)::float8 FROM (
+    SELECT avg(opened)::float8 AS opened, avg(scored)::float8 AS scored FROM (
         SELECT sum(count) AS opened, max(rows_scanned) AS scored
         FROM {queries} q, dbin_trace('{table}', q.v, 10, %s) JOIN sizes USING (cluster_id) GROUP BY q.id
     ) searches"""

@@ -56,6 +56,15 @@ def test_a_random_mixture_is_recovered(db, seed):
     assert shares.mean() <= 0.11
 
 
+def test_the_allowance_is_not_spent_where_it_saves_nothing(db):
+    rows, _, queries = load(db, Mixture.random(10, 5), 20_000, 2000)
+    call(db, "dbin_build", "items", "v", clusters=10, covariance="diagonal")
+    answers = search_all(db, "items", "queries", k=50, tolerance=0.9)
+    grades = exact.grade(rows, queries, answers.ids, exact.nearest_distances(rows, queries, 50))
+    assert grades.exact.mean() >= 0.999
+    assert answers.rows_scanned.mean() <= 0.11 * len(rows)
+
+
 def test_the_paper_rule_orders_and_stops_as_published(db):
     mixture = Mixture.unstable(10)
     rows, _, queries = load(db, mixture, 2000, 5)

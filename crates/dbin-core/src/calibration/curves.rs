@@ -7,7 +7,7 @@ pub const THRESHOLDS: usize = 121;
 const STEPS_PER_DOUBLING: f32 = 6.0;
 const LOWEST_POWER: f32 = -11.0;
 
-/// Standard errors of margin between what the sample delivered and what is promised.
+/// Standard errors of margin between what the sample delivered and what is promised or reported.
 const MARGIN: f64 = 2.0;
 
 /// The threshold at a place on the grid.
@@ -34,6 +34,17 @@ pub struct Level {
     pub share: Curve,
     /// The chance that an answer is not exact, given that Λ has this value.
     pub doubt: Curve,
+}
+
+impl Level {
+    /// A stricter place than `place`, if a twentieth more rows avoid three quarters of its misses. Where clusters are
+    /// well apart, the allowance would otherwise go to the few queries on a border, and save next to nothing.
+    pub fn tightened(&self, place: f32) -> f32 {
+        let affordable = 1.05 * value_at(&self.share, place);
+        let strict = place.min(self.share.partition_point(|share| *share > affordable) as f32);
+        let avoidable = |place: f32| value_at(&self.miss, place) - self.miss[0];
+        if 4.0 * avoidable(strict) < avoidable(place) { strict } else { place }
+    }
 }
 
 /// The last place on the grid at which `curve` is within `budget`, if there is one.
@@ -106,14 +117,14 @@ impl Outcomes {
         Level {
             k: k as u32,
             coefficients,
-            miss: rising(self.stops.map(|sums| wilson(sums[0], n, MARGIN))),
+            miss: rising(self.stops.map(|sums| wilson(sums[0], n))),
             loss: rising(self.stops.map(loss)),
             share: self.stops.map(|sums| (sums[3] / n) as f32),
             doubt: self.doubt(),
         }
     }
 
-    /// Isotonic regression of the misses on Λ, by pooling adjacent violators, with one standard error of margin.
+    /// Isotonic regression of the misses on Λ, by pooling adjacent violators.
     fn doubt(&self) -> Curve {
         const MIN_POOL: f64 = 200.0;
         // Each pool is (the place after its end, searches, misses).
@@ -130,7 +141,7 @@ impl Outcomes {
         }
         rising(std::array::from_fn(|place| {
             let &(_, searches, misses) = pools.iter().find(|pool| place < pool.0).expect("the pools cover the grid");
-            if searches > 0.0 { wilson(misses, searches, 1.0) } else { 1.0 }
+            if searches > 0.0 { wilson(misses, searches) } else { 1.0 }
         }))
     }
 }
@@ -140,7 +151,8 @@ fn add(sums: &mut [f64], terms: &[f64]) {
 }
 
 /// The upper end of Wilson's score interval.
-fn wilson(events: f64, trials: f64, z: f64) -> f64 {
+fn wilson(events: f64, trials: f64) -> f64 {
+    let z = MARGIN;
     (events + z * z / 2.0 + z * (events * (1.0 - events / trials) + z * z / 4.0).sqrt()) / (trials + z * z)
 }
 

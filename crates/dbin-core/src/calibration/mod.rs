@@ -80,7 +80,8 @@ impl Calibration {
         let place = |level: &Level| {
             // An exact answer has full recall, so the tolerance's threshold serves a recall too.
             let by_recall = last_within(&level.loss, budget * k as f32 / crowd).filter(|_| target.is_recall());
-            last_within(&level.miss, budget).into_iter().chain(by_recall).reduce(f32::max)
+            let laxest = last_within(&level.miss, budget).into_iter().chain(by_recall).reduce(f32::max);
+            laxest.map(|place| level.tightened(place))
         };
         let places = [place(levels[0])?, place(levels[1])?];
         let mix = |low: f32, high: f32| low + (high - low) * blend;

@@ -43,7 +43,9 @@ impl Level {
         let affordable = 1.05 * value_at(&self.share, place);
         let strict = place.min(self.share.partition_point(|share| *share > affordable) as f32);
         let avoidable = |place: f32| value_at(&self.miss, place) - self.miss[0];
-        if 4.0 * avoidable(strict) < avoidable(place) { strict } else { place }
+        // A lone miss in the sample adds less than this, and is no sign of a border.
+        let noise = 0.5 * self.miss[0];
+        if 4.0 * avoidable(strict) + noise < avoidable(place) { strict } else { place }
     }
 }
 

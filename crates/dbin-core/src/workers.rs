@@ -38,9 +38,7 @@ impl Workers {
             let take = || if pause.load(Ordering::Relaxed) { None } else { queue().next() };
             thread::scope(|scope| {
                 for _ in 1..self.threads.min(waiting) {
-                    let helper = || std::iter::from_fn(take).for_each(&work);
-                    // A thread that cannot start leaves its share to the others.
-                    drop(with_signals_blocked(|| thread::Builder::new().spawn_scoped(scope, helper)));
+                    start_beside(scope, || std::iter::from_fn(take).for_each(&work));
                 }
                 while let Some(item) = take() {
                     work(item);
@@ -56,6 +54,31 @@ impl Workers {
         let mut results: Vec<Option<R>> = items.iter().map(|_| None).collect();
         self.for_each(items.into_iter().zip(&mut results), |(item, slot)| *slot = Some(work(item)));
         results.into_iter().flatten().collect()
+    }
+}
+
+/// Starts a helper on another processor. Left alone, the scheduler may queue it behind the caller for as long as
+/// the work lasts. A thread that cannot start leaves its share to the others.
+fn start_beside<'scope>(scope: &'scope thread::Scope<'scope, '_>, work: impl FnOnce() + Send + 'scope) {
+    // SAFETY: it has no arguments.
+    let taken = unsafe { libc::sched_getcpu() };
+    let helper = move || {
+        avoid(taken as usize);
+        work();
+    };
+    drop(with_signals_blocked(|| thread::Builder::new().spawn_scoped(scope, helper)));
+    thread::yield_now();
+}
+
+/// Keeps this thread off a processor. The kernel refuses if the thread may use no other.
+fn avoid(processor: usize) {
+    // SAFETY: zeros are an empty set, the size is the set's, and the processor is checked to lie within it.
+    unsafe {
+        let (mut allowed, size) = (std::mem::zeroed(), size_of::<libc::cpu_set_t>());
+        if processor < 8 * size && libc::sched_getaffinity(0, size, &mut allowed) == 0 {
+            libc::CPU_CLR(processor, &mut allowed);
+            libc::sched_setaffinity(0, size, &allowed);
+        }
     }
 }
 

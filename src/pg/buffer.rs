@@ -214,6 +214,10 @@ impl Locked {
     pub fn block(&self) -> BlockNumber {
         self.0.block
     }
+
+    pub(super) fn buffer(&self) -> pg_sys::Buffer {
+        self.0.buffer
+    }
 }
 
 impl Drop for Locked {

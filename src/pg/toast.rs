@@ -7,8 +7,9 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, Oid, VARHDRSZ};
 
+use super::buffer::File;
 use super::datum::Value;
-use super::heap::{Row, Slot};
+use super::heap::row_id;
 use super::memory::within;
 use super::relation::{Lock, Relation};
 
@@ -69,9 +70,10 @@ impl Detoaster {
     }
 }
 
+const FORWARD: pg_sys::ScanDirection::Type = pg_sys::ScanDirection::ForwardScanDirection;
+
 struct Scan {
     raw: pg_sys::IndexScanDesc,
-    slot: Slot,
     table: Relation,
     _index: Relation,
     _snapshot: Box<pg_sys::SnapshotData>,
@@ -79,7 +81,8 @@ struct Scan {
 
 impl Scan {
     fn open(oid: Oid) -> Option<Self> {
-        let table = Relation::try_open(oid, Lock::Read)?;
+        let is_heap = |table: &Relation| table.access_method() == pg_sys::HEAP_TABLE_AM_OID && table.width() == 3;
+        let table = Relation::try_open(oid, Lock::Read).filter(is_heap)?;
         let open = |oid| Relation::try_open(oid, Lock::Read).filter(Relation::is_valid);
         let index = table.indexes().into_iter().find_map(open)?;
         let snapshot_type = pg_sys::SnapshotType::SNAPSHOT_TOAST;
@@ -92,7 +95,7 @@ impl Scan {
             let raw = pg_sys::index_beginscan(table.raw(), index.raw(), &raw mut *snapshot, 1, 0);
             raw
         };
-        Some(Self { raw, slot: Slot::for_table(&table), table, _index: index, _snapshot: snapshot })
+        Some(Self { raw, table, _index: index, _snapshot: snapshot })
     }
 
     /// Fills `rest` with the chunks of one value. `None` unless they come in order and fit exactly.
@@ -103,18 +106,44 @@ impl Scan {
             let equal = Oid::from_u32(pg_sys::F_OIDEQ);
             pg_sys::ScanKeyInit(&mut key, 1, pg_sys::BTEqualStrategyNumber as u16, equal, value.into());
             pg_sys::index_rescan(self.raw, &mut key, 1, null_mut(), 0);
-            while !rest.is_empty()
-                && pg_sys::index_getnext_slot(self.raw, pg_sys::ScanDirection::ForwardScanDirection, self.slot.0)
-            {
-                let row = Row::new(self.slot.0);
-                let chunk = row.get(3)?.datum.cast_mut_ptr();
-                if row.get(2)?.datum.value() != number || pgrx::varatt_is_1b_e(chunk) || pgrx::varatt_is_4b_c(chunk) {
+        }
+        let (file, mut last) = (File::main(&self.table), None);
+        while !rest.is_empty() {
+            // SAFETY: the scan has its key, and the address lasts until it is asked for the next.
+            let mut address = *unsafe { pg_sys::index_getnext_tid(self.raw, FORWARD).as_ref() }?;
+            let block = (row_id(address) >> 16) as u32;
+            let page = file.pin(block);
+            // The page's header, the chunk's and its bytes would otherwise miss the cache one after another.
+            if last.replace(block) != Some(block) {
+                page.warm();
+            }
+            let (page, mut tuple) = (page.share(), pg_sys::HeapTupleData::default());
+            let (mut fields, mut nulls) = ([Datum::null(); 3], [true; 3]);
+            // SAFETY: the table is a heap of three columns, and the tuple lies in the page, which is locked.
+            let bytes = unsafe {
+                let (table, snapshot) = (self.table.raw(), (*self.raw).xs_snapshot);
+                if !pg_sys::heap_hot_search_buffer(
+                    &mut address,
+                    table,
+                    page.buffer(),
+                    snapshot,
+                    &mut tuple,
+                    null_mut(),
+                    true,
+                ) {
                     return None;
                 }
-                let bytes = pgrx::varlena_to_byte_slice(chunk);
-                rest.split_off_mut(..bytes.len())?.copy_from_slice(bytes);
-                number += 1;
-            }
+                pg_sys::heap_deform_tuple(&mut tuple, self.table.descriptor(), fields.as_mut_ptr(), nulls.as_mut_ptr());
+                let chunk = fields[2].cast_mut_ptr();
+                let expected =
+                    nulls == [false; 3] && fields[0].value() as u32 == value.to_u32() && fields[1].value() == number;
+                if !expected || pgrx::varatt_is_1b_e(chunk) || pgrx::varatt_is_4b_c(chunk) {
+                    return None;
+                }
+                pgrx::varlena_to_byte_slice(chunk)
+            };
+            rest.split_off_mut(..bytes.len())?.copy_from_slice(bytes);
+            number += 1;
         }
         rest.is_empty().then_some(())
     }

@@ -41,49 +41,60 @@ impl Observations {
         }
     }
 
-    /// The penalised negative log-likelihood, its gradient and its Hessian.
-    fn assess(&self, at: &Array1<f64>) -> (f64, Array1<f64>, Array2<f64>) {
-        let away = at - &ArrayView1::from(&PRIOR).mapv(f64::from);
-        let (loss, gradient, hessian) = sums(self, &std::array::from_fn(|i| at[i]));
-        (
-            loss + 0.5 * RIDGE * away.dot(&away),
-            away * RIDGE + ArrayView1::from(&gradient),
-            Array2::eye(FEATURES) * RIDGE
-                + Array2::from_shape_fn((FEATURES, FEATURES), |(i, j)| hessian[i.max(j)][i.min(j)]),
-        )
-    }
-
+    /// Most steps are taken on an eighth of the observations, which leaves a few for them all.
     pub fn fit(&self) -> Coefficients {
-        let mut at = ArrayView1::from(&PRIOR).mapv(f64::from);
-        let (mut loss, mut gradient, mut hessian) = self.assess(&at);
-        'newton: for _ in 0..40 {
-            let Ok(mut step) = hessian.solvec(&gradient) else { break };
-            // Half of this is the gain in log-likelihood that is still to be had.
-            if step.dot(&gradient) < 0.5 {
-                break;
-            }
-            for _ in 0..20 {
-                let trial = &at - &step;
-                let found = self.assess(&trial);
-                if found.0 < loss {
-                    (at, (loss, gradient, hessian)) = (trial, found);
-                    continue 'newton;
-                }
-                step *= 0.5;
-            }
-            break;
-        }
+        let prior = ArrayView1::from(&PRIOR).mapv(f64::from);
+        let rough = descend(&self.blocks[..self.blocks.len() / 8], [prior.clone()]);
+        // An outlier among the rest may make the rough fit the worse start.
+        let at = descend(&self.blocks, [rough, prior]);
         std::array::from_fn(|i| at[i] as f32)
     }
+}
+
+/// The penalised negative log-likelihood, its gradient and its Hessian.
+fn assess(blocks: &[Box<Block>], at: &Array1<f64>) -> (f64, Array1<f64>, Array2<f64>) {
+    let away = at - &ArrayView1::from(&PRIOR).mapv(f64::from);
+    let (loss, gradient, hessian) = sums(blocks, &std::array::from_fn(|i| at[i]));
+    (
+        loss + 0.5 * RIDGE * away.dot(&away),
+        away * RIDGE + ArrayView1::from(&gradient),
+        Array2::eye(FEATURES) * RIDGE
+            + Array2::from_shape_fn((FEATURES, FEATURES), |(i, j)| hessian[i.max(j)][i.min(j)]),
+    )
+}
+
+/// Descends from the best of `starts`.
+fn descend<const N: usize>(blocks: &[Box<Block>], starts: [Array1<f64>; N]) -> Array1<f64> {
+    let starts = starts.into_iter().map(|at| (assess(blocks, &at), at));
+    let ((mut loss, mut gradient, mut hessian), mut at) =
+        starts.min_by(|a, b| a.0.0.total_cmp(&b.0.0)).expect("there is a start");
+    'newton: for _ in 0..40 {
+        let Ok(mut step) = hessian.solvec(&gradient) else { break };
+        // Half of this is the gain in log-likelihood that is still to be had.
+        if step.dot(&gradient) < 0.5 {
+            break;
+        }
+        for _ in 0..20 {
+            let trial = &at - &step;
+            let found = assess(blocks, &trial);
+            if found.0 < loss {
+                (at, (loss, gradient, hessian)) = (trial, found);
+                continue 'newton;
+            }
+            step *= 0.5;
+        }
+        break;
+    }
+    at
 }
 
 /// The negative log-likelihood, its gradient and the lower half of its Hessian. General matrix products are slow on so
 /// few columns.
 #[multiversion(targets = "simd")]
-fn sums(observations: &Observations, at: &[f64; FEATURES]) -> (f64, [f64; FEATURES], [[f64; FEATURES]; FEATURES]) {
+fn sums(blocks: &[Box<Block>], at: &[f64; FEATURES]) -> (f64, [f64; FEATURES], [[f64; FEATURES]; FEATURES]) {
     let (mut loss, mut gradient, mut hessian) = (0.0, [0.0; FEATURES], [[0.0; FEATURES]; FEATURES]);
     let mut columns = [[0.0; ROWS]; FEATURES];
-    for Block { features, counts, weights } in observations.blocks.iter().map(Box::as_ref) {
+    for Block { features, counts, weights } in blocks.iter().map(Box::as_ref) {
         let [mut predictors, mut rates, mut seen, mut weighted] = [[0.0; ROWS]; 4];
         for ((column, features), at) in columns.iter_mut().zip(features).zip(at) {
             for ((x, &feature), predictor) in column.iter_mut().zip(features).zip(&mut predictors) {

@@ -44,7 +44,7 @@ pub fn calibrate(engine: &Engine, population: &Population, mut truth: Truth, wor
         for &query in queries {
             let neighbours = &truth.neighbours[query];
             let mut frontier = Frontier::new(outlook(query));
-            let mut answer = Answer::new(&neighbours.found);
+            let mut answer = Answer::new(&neighbours.found, population.tallies.len());
             novelty = novelty.max(frontier.outlook().novelty(&engine.spreads));
             for ((&k, coefficients), outcomes) in grid.iter().zip(&coefficients).zip(&mut outcomes) {
                 if k < neighbours.depth {
@@ -118,23 +118,27 @@ impl Lesson {
 /// The part of a query's true neighbours that lies in the clusters scanned so far.
 struct Answer<'a> {
     neighbours: &'a [Neighbour],
-    /// (cluster, place among the neighbours), sorted.
-    by_cluster: Vec<(u32, u32)>,
+    /// Each cluster's nearest neighbour, and for each neighbour the next one in its cluster.
+    first: Vec<Option<u16>>,
+    next: Vec<Option<u16>>,
     found: [u64; DEEP / 64],
 }
 
 impl<'a> Answer<'a> {
-    fn new(neighbours: &'a [Neighbour]) -> Self {
-        let mut by_cluster: Vec<_> =
-            (0..).zip(neighbours).map(|(place, neighbour)| (u32::from(neighbour.cluster), place)).collect();
-        by_cluster.sort_unstable();
-        Self { neighbours, by_cluster, found: [0; DEEP / 64] }
+    fn new(neighbours: &'a [Neighbour], clusters: usize) -> Self {
+        let (mut first, mut next) = (vec![None; clusters], vec![None; neighbours.len()]);
+        for (place, neighbour) in neighbours.iter().enumerate().rev() {
+            next[place] = first[usize::from(neighbour.cluster)].replace(place as u16);
+        }
+        Self { neighbours, first, next, found: [0; DEEP / 64] }
     }
 
-    fn scan(&mut self, cluster: u32) -> bool {
-        let rest = &self.by_cluster[self.by_cluster.partition_point(|pair| pair.0 < cluster)..];
-        let found = rest.iter().take_while(|pair| pair.0 == cluster);
-        found.map(|&(_, place)| self.found[place as usize / 64] |= 1 << (place % 64)).count() > 0
+    /// True if the cluster holds a neighbour.
+    fn scan(&mut self, cluster: usize) -> bool {
+        for place in std::iter::successors(self.first[cluster], |&place| self.next[usize::from(place)]) {
+            self.found[usize::from(place / 64)] |= 1 << (place % 64);
+        }
+        self.first[cluster].is_some()
     }
 
     fn found_before(&self, end: usize) -> usize {
@@ -175,7 +179,7 @@ fn replay<'a>(
     std::iter::from_fn(move || {
         let (cluster, _) = frontier.take(engine, population)?;
         rows += population.tallies[cluster].present as usize;
-        if answer.scan(cluster as u32) {
+        if lost > 0.0 && answer.scan(cluster) {
             let surely = answer.found_before(nearer);
             lost = (k - surely - (answer.found_before(tied) - surely).min(k - nearer)) as f64 / k as f64;
             squared_radius = answer.squared_radius(k);

@@ -40,7 +40,7 @@ pub struct Frontier {
 impl Frontier {
     pub fn new(outlook: Outlook) -> Self {
         let (scanned, factors, clearances, rates) =
-            (vec![false; outlook.clusters()], Vec::new(), Vec::new(), Rates::default());
+            (vec![false; outlook.clusters()], Vec::new(), Vec::new(), Rates::EMPTY);
         Self {
             blur: sum1(outlook.point(), |x| x * x).sqrt() * f32::EPSILON,
             outlook,
@@ -101,7 +101,7 @@ impl Frontier {
     }
 
     fn update(&mut self, engine: &Engine, population: &Population) {
-        let mut rates = std::mem::take(&mut self.rates);
+        let mut rates = std::mem::replace(&mut self.rates, Rates::EMPTY);
         rates.rewrite(self.factors.len(), |rates| self.predict(engine, population, rates));
         self.rates = rates;
     }

@@ -23,5 +23,6 @@ fn main() {
     println!("cargo::rustc-link-search=native={}", root.display());
     println!("cargo::rustc-link-lib=static:-bundle=lapack_pic");
     println!("cargo::rustc-link-lib=static:-bundle=blas");
+    // Debian's archives end up needing nothing from it, and the linker then leaves it out.
     println!("cargo::rustc-link-lib=dylib=gfortran");
 }

@@ -67,13 +67,13 @@ impl<'a> File<'a> {
 
     pub fn pin(self, block: BlockNumber) -> Pinned {
         assert_ne!(block, pg_sys::InvalidBlockNumber, "reading that block would extend the file");
-        let hint =
-            &HINTS[(self.relation.oid().to_u32().wrapping_mul(40_503).wrapping_add(block)) as usize % HINTS.len()];
-        self.read_recent(block, hint.load(Relaxed)).unwrap_or_else(|| {
-            let pinned = self.read(block);
-            hint.store(pinned.buffer, Relaxed);
-            pinned
-        })
+        let place = self.relation.oid().to_u32().wrapping_mul(40_503).wrapping_add(block);
+        let [before, hint] = [place.wrapping_sub(1), place].map(|place| &HINTS[place as usize % HINTS.len()]);
+        // Blocks that were read in order tend to lie in buffers in order.
+        let guess = Some(hint.load(Relaxed)).filter(|buffer| *buffer != 0).unwrap_or_else(|| before.load(Relaxed) + 1);
+        let pinned = self.read_recent(block, guess).unwrap_or_else(|| self.read(block));
+        hint.store(pinned.buffer, Relaxed);
+        pinned
     }
 
     /// Pins `buffer` if it is a shared one that still holds the block.
@@ -82,13 +82,15 @@ impl<'a> File<'a> {
         static PINS: AtomicU32 = AtomicU32::new(0);
         let pins = PINS.load(Relaxed).wrapping_add(1);
         PINS.store(pins, Relaxed);
-        // SAFETY: the relation is open, and the hint is a buffer's number. PostgreSQL checks what the buffer holds.
+        // SAFETY: the relation is open, and the buffer exists. PostgreSQL checks what the buffer holds.
         unsafe {
             #[cfg(feature = "pg15")]
             let file = (*self.relation.raw()).rd_node;
             #[cfg(not(feature = "pg15"))]
             let file = (*self.relation.raw()).rd_locator;
-            let usable = buffer > 0 && !pins.is_multiple_of(7) && (*self.relation.raw()).rd_backend == -1;
+            let usable = (1..=pg_sys::NBuffers).contains(&buffer)
+                && !pins.is_multiple_of(7)
+                && (*self.relation.raw()).rd_backend == -1;
             (usable && pg_sys::ReadRecentBuffer(file, self.fork, block, buffer)).then(|| {
                 self.relation.note_hit();
                 Pinned { buffer, image: pg_sys::BufferGetPage(buffer).cast(), block }

@@ -8,6 +8,7 @@ pub mod calibration;
 pub mod codes;
 pub mod error;
 pub mod fit;
+mod host;
 mod instructions;
 mod json;
 mod lanes;

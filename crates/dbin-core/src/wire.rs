@@ -7,6 +7,7 @@ use bytemuck::Pod;
 use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
 
 use crate::error::{Error, Result};
+use crate::host::zeros;
 use crate::limits::MAX_MODEL_VALUES;
 
 #[derive(Default)]
@@ -59,7 +60,7 @@ impl<'a> Reader<'a> {
     pub fn array<T: Pod>(&mut self) -> Result<Vec<T>> {
         let count = self.value::<u64>()? as usize;
         require(count.saturating_mul(size_of::<T>()) <= 8 * MAX_MODEL_VALUES, "an impossibly long array")?;
-        let mut values = bytemuck::zeroed_vec(count);
+        let mut values = zeros(count);
         self.fill(bytemuck::cast_slice_mut(&mut values))?;
         Ok(values)
     }

@@ -9,6 +9,7 @@ use multiversion::multiversion;
 use ndarray::ArrayView2;
 
 use self::panels::{PANEL, Slice};
+use crate::host::zeros;
 use crate::instructions::Instructions;
 use crate::lanes::{ROUNDER, largest, squared_gap, sum1};
 use crate::mixture::row_of;
@@ -100,7 +101,7 @@ impl Estimates<'_> {
 impl Sketch {
     pub fn new(points: ArrayView2<f32>) -> Self {
         let depth = points.ncols().div_ceil(4);
-        let mut slices: Vec<Slice> = bytemuck::zeroed_vec(points.nrows().div_ceil(PANEL) * depth);
+        let mut slices: Vec<Slice> = zeros(points.nrows().div_ceil(PANEL) * depth);
         let mut levels = vec![[0; 4]; depth];
         let store = |row: usize| {
             let rounding = round(row_of(points, row), levels.as_flattened_mut());

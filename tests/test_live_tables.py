@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 
 import samples
-from checks import NO_INDEX, NO_PRIVILEGE, assert_bayes_rule, assert_exact_search, cluster_ids, refused, scalar
+from checks import (
+    NO_INDEX,
+    NO_PRIVILEGE,
+    assert_bayes_rule,
+    assert_exact_search,
+    assert_nearest,
+    cluster_ids,
+    refused,
+    scalar,
+)
 from harness import exact, vectors
 from harness.calls import call, search_all
 from harness.memory import memory_growth
@@ -118,6 +127,24 @@ def test_modest_growth_keeps_the_model_and_a_rewrite_restores_the_order(db, inde
     assert "rewrote 4000 rows" in maintain(db, "'items', rewrite => true")
     assert status(db).advice == "Nothing to do."
     assert scalar(db, "SELECT array_agg(cluster_id) FROM items") == sorted(cluster_ids(db))
+
+
+def test_the_variances_of_a_wide_model_are_read_by_all_that_need_them(db):
+    rows = samples.blobs(4000, 40)
+    vectors.load(db, "items", rows[:3000])
+    call(db, "dbin_build", "items", "v", clusters=12)
+    assert_exact_search(db, rows[:3000], rows[:3])
+    variances = [cluster.variance for cluster in call(db, "dbin_clusters", "items")]
+    labels = np.array(cluster_ids(db))
+    largest = np.bincount(labels).argmax()
+    assert variances[largest] == pytest.approx(rows[:3000][labels == largest].var(axis=0), rel=0.3)
+    vectors.append(db, "items", rows[3000:], first_id=3000)
+    assert "packed" in maintain(db)
+    assert "rewrote" in maintain(db, "rewrite => true")
+    db.execute("SET dbin.rule = 'paper'")
+    assert_nearest(call(db, "dbin_knn", "items", rows[0], tolerance=0.9999), rows, rows[0], 10)
+    assert call(db, "dbin_trace", "items", rows[0], tolerance=0.9999)[-1].confidence >= 0.9999
+    assert [cluster.variance for cluster in call(db, "dbin_clusters", "items")] == variances
 
 
 def test_a_rewrite_after_a_refit_restores_cluster_id(db, indexed):

@@ -19,7 +19,7 @@ pub fn clusters(call: &Call) -> Option<Value> {
             rows.sort_unstable();
             counts.push(rows.into_iter().filter(|&row| vectors.fetcher.fetch(row).is_some()).count() as u64);
         }
-        Ok((index.generation.engine.clone(), counts))
+        Ok((index.whole_engine()?.cloned(), counts))
     });
     let (model, scratch) = (&engine?.model, Scratch::new());
     let columns_only = |values: Vec<f64>| values[..model.space.dimensions()].to_vec();

@@ -80,7 +80,7 @@ impl Trace {
             None => (index.population()?, None),
         };
         let calibration = &index.generation.calibration;
-        let view = index.generation.engine.as_ref().map(|engine| View { engine, calibration, population: &population });
+        let view = index.engine_for(self.request)?.map(|engine| View { engine, calibration, population: &population });
         let Some((view, mut search)) =
             view.and_then(|view| Some((view, search.or_else(|| Search::new(view, query, self.request))?)))
         else {

@@ -124,7 +124,7 @@ fn rewrite_table(oid: Oid) -> Option<String> {
     let why = refit.clone().or(rewrite_reason(&part, &index.meta, &health).map(str::to_owned))?;
     let engine = match refit {
         Some(_) => as_owner(owner, || next_model(&part.table, &index, Remedy::Refit).0.map(|model| model.0)),
-        None => index.generation.engine.clone(),
+        None => Index::with(&part.index, |index| Ok(index.whole_engine()?.cloned())),
     };
     let (table, reader, metric) =
         (part.table.oid(), labelling::key_reader(&part.table, &part.index), index.generation.metric().clone());

@@ -63,7 +63,7 @@ pub fn next_model(table: &Relation, index: &Index, remedy: Remedy) -> (Option<(R
     let relation = index.file.relation;
     let mut options = fit_options(relation);
     options.metric = index.generation.metric().clone();
-    let earlier = index.generation.engine.clone();
+    let earlier = settled(index.whole_engine()).cloned();
     let kept = earlier.clone().filter(|_| remedy == Remedy::Repack);
     let mut rows = IndexedRows { scan: BuildScan::concurrent(table, relation), labelled: false, live: 0.0 };
     let mut sampled = Sampled::scan(&mut rows, &options, index.dimensions(), kept.is_none());
@@ -83,7 +83,7 @@ pub fn renew(table: &Relation, relation: &Relation, remedy: Remedy, own_queries:
     let file = old.file;
     let (model, rows) = next_model(table, &old, remedy);
     let (engine, held_out) = model.unzip();
-    let same_model = engine.as_ref().zip(old.generation.engine.as_ref()).is_some_and(|(new, old)| Rc::ptr_eq(new, old));
+    let same_model = engine.as_ref().zip(settled(old.whole_engine())).is_some_and(|(new, old)| Rc::ptr_eq(new, old));
     let own_flag = if own_queries.is_some() { Meta::OWN_QUERIES } else { 0 };
 
     let vectors = Vectors::new(table, relation, Snapshot::not_dead(table));

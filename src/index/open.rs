@@ -1,14 +1,15 @@
 //! An open index: its meta page, and the model that each backend caches for as long as the generation lasts.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 
 use dbin_core::calibration::Calibration;
 use dbin_core::codes::Shelf;
 use dbin_core::metric::Metric;
+use dbin_core::mixture::Extent;
 use dbin_core::model::Model;
 use dbin_core::population::Population;
-use dbin_core::search::{Engine, Superseded};
+use dbin_core::search::{Engine, Request, Superseded};
 use dbin_core::survey::fingerprint;
 use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
@@ -23,8 +24,9 @@ use crate::pg::relation::{Kind, Relation};
 /// What does not change within a generation. It owns no resource of PostgreSQL's.
 pub struct Generation {
     stamp: u64,
-    /// `None` if the index was built without vectors. All its rows are then strays.
+    /// Its model is [lean](Extent::Lean). `None` if the index was built without vectors: all its rows are then strays.
     pub engine: Option<Rc<Engine>>,
+    whole_engine: OnceCell<Rc<Engine>>,
     pub calibration: Calibration,
     /// The metric, where there is no model to hold it.
     bare_metric: Metric,
@@ -102,18 +104,11 @@ impl<'a> Index<'a> {
 
     /// Reads the generation that `meta` describes, which need not be the current one.
     pub(super) fn load(file: File<'a>, meta: Meta) -> Result<Self, Superseded> {
-        let chain = |chain| Pages { file, meta: &meta, chain, room: BODY_SIZE };
         let (mut engine, mut calibration, mut bare_metric) = (None, Calibration::default(), Metric::L2);
         if meta.clusters > 0 {
-            let model = Bytes::decode(chain(Chain::MODEL), meta.model, |bytes| Model::from_bytes(bytes))?;
-            if (model.mixture.clusters(), model.space.dimensions())
-                != (meta.clusters as usize, meta.dimensions as usize)
-            {
-                damaged(file, "the model does not match the meta page");
-            }
-            engine = Some(Rc::new(Engine::new(model, check_interrupts)));
-            calibration =
-                Bytes::decode(chain(Chain::CALIBRATION), meta.calibration, |bytes| Calibration::from_bytes(bytes))?;
+            engine = Some(read_engine(file, &meta, Extent::Lean)?);
+            let pages = Pages { file, meta: &meta, chain: Chain::CALIBRATION, room: BODY_SIZE };
+            calibration = Bytes::decode(pages, meta.calibration, |bytes| Calibration::from_bytes(bytes))?;
         } else {
             bare_metric = definition::metric(file.relation);
         }
@@ -130,10 +125,11 @@ impl<'a> Index<'a> {
         if let Some(head) = heads.iter().find(|&&head| head >= blocks.get()) {
             damaged(file, format!("a list starts at block {head}, past the end"));
         }
-        let (census, last_assigned) = Default::default();
+        let (whole_engine, census, last_assigned) = Default::default();
         let generation = Generation {
             stamp: meta.stamp,
             engine,
+            whole_engine,
             calibration,
             bare_metric,
             directory,
@@ -143,6 +139,20 @@ impl<'a> Index<'a> {
             last_assigned,
         };
         Ok(Self { file, meta, generation: Rc::new(generation) })
+    }
+
+    /// The engine with its whole model, which is read on first use.
+    pub fn whole_engine(&self) -> Result<Option<&Rc<Engine>>, Superseded> {
+        let cell = &self.generation.whole_engine;
+        if self.meta.clusters > 0 && cell.get().is_none() {
+            let engine = read_engine(self.file, &self.meta, Extent::Whole)?;
+            cell.get_or_init(|| engine);
+        }
+        Ok(cell.get())
+    }
+
+    pub fn engine_for(&self, request: Request) -> Result<Option<&Rc<Engine>>, Superseded> {
+        if request.paper_rule { self.whole_engine() } else { Ok(self.generation.engine.as_ref()) }
     }
 
     /// `None` until the first vector arrives.
@@ -217,6 +227,15 @@ impl<'a> Index<'a> {
         self.generation.census.replace(Some((changes, population.clone())));
         Ok(population)
     }
+}
+
+fn read_engine(file: File, meta: &Meta, extent: Extent) -> Result<Rc<Engine>, Superseded> {
+    let pages = Pages { file, meta, chain: Chain::MODEL, room: BODY_SIZE };
+    let model = Bytes::decode(pages, meta.model, |bytes| Model::from_bytes(bytes, extent))?;
+    if (model.mixture.clusters(), model.space.dimensions()) != (meta.clusters as usize, meta.dimensions as usize) {
+        damaged(file, "the model does not match the meta page");
+    }
+    Ok(Rc::new(Engine::new(model, check_interrupts)))
 }
 
 /// For callers whose locks keep maintenance out.

@@ -33,7 +33,7 @@ impl Store for IndexStore<'_, '_> {
 /// `query` has the index's dimensions, and the metric admits it.
 pub fn search(index: &Index, query: &[f64], request: Request, judge: &mut Judge) -> Result<Answer, Superseded> {
     let mut store = IndexStore { index, judge };
-    if let Some(engine) = &index.generation.engine {
+    if let Some(engine) = index.engine_for(request)? {
         let population = index.population()?;
         let view = View { engine, calibration: &index.generation.calibration, population: &population };
         if let Some(search) = Search::new(view, query, request) {

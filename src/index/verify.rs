@@ -30,6 +30,8 @@ pub fn verify(table: &Relation, relation: &Relation) -> Verified {
             live.push(row, &[bytemuck::cast_slice(values.unwrap_or_default())])
         });
         let index = &Index::open(relation);
+        // Past the cache, so that the model's pages are checked as they are now.
+        Index::load(index.file, index.meta)?.whole_engine()?;
         let mut entries = read_entries(index, &mut verified)?;
         let radii: Vec<f32> = index.population()?.tallies.iter().map(|tally| tally.radius).collect();
 

@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::json::{Field, from_matrix};
 use crate::limits::check_dimensions;
 use crate::metric::Metric;
-use crate::mixture::{Axes, Covariance, MIN_VARIANCE, Mixture, rows_from};
+use crate::mixture::{Axes, Covariance, Extent, MIN_VARIANCE, Mixture, rows_from};
 use crate::space::{Space, length, narrow};
 use crate::wire::{Reader, Writer};
 
@@ -40,11 +40,10 @@ impl Model {
         out.finish()
     }
 
-    pub fn from_bytes(mut bytes: impl std::io::Read) -> Result<Self> {
-        Reader::whole(&mut bytes, |input| {
-            let (seed, space) = (input.value()?, Space::read(input)?);
-            Ok(Self { mixture: Mixture::read(input, space.width())?, space, seed })
-        })
+    pub fn from_bytes(mut bytes: impl std::io::Read, extent: Extent) -> Result<Self> {
+        let mut input = Reader::new(&mut bytes);
+        let (seed, space) = (input.value()?, Space::read(&mut input)?);
+        Ok(Self { mixture: Mixture::read(&mut input, space.width(), extent)?, space, seed })
     }
 
     /// A cluster's mean in the units of the columns. The inner product's extra coordinate comes last.
@@ -193,11 +192,7 @@ impl Document {
             }
         }
         let (means, variances) = (rows_from(means, space.width()), rows_from(variances, space.width()));
-        Ok(Model {
-            mixture: Mixture { covariance: self.covariance, weights, means, variances, axes },
-            space,
-            seed: self.seed,
-        })
+        Ok(Model { mixture: Mixture::new(self.covariance, weights, means, variances, axes), space, seed: self.seed })
     }
 }
 

@@ -1,5 +1,5 @@
 //! The byte form of what an index stores beside its rows: native-endian values and length-prefixed arrays,
-//! closed by a checksum.
+//! in sections that each end with a checksum of all before it.
 
 use std::io::Read;
 
@@ -23,8 +23,12 @@ impl Writer {
         self.0.extend_from_slice(bytemuck::cast_slice(values));
     }
 
-    pub fn finish(mut self) -> Vec<u8> {
+    pub fn end_section(&mut self) {
         self.value(xxh3_64(&self.0));
+    }
+
+    pub fn finish(mut self) -> Vec<u8> {
+        self.end_section();
         self.0
     }
 }
@@ -37,12 +41,19 @@ pub struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    /// Runs `decode`, which must take all of `source` but the checksum.
-    pub fn whole<T>(source: &'a mut dyn Read, decode: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        let mut input = Self { source, hash: Xxh3Default::new() };
-        let (decoded, sum) = (decode(&mut input)?, input.hash.digest());
-        let sound = input.value::<u64>()? == sum && input.value::<u8>().is_err();
-        if sound { Ok(decoded) } else { Err(Error::damaged("the stored model fails its checksum")) }
+    pub fn new(source: &'a mut dyn Read) -> Self {
+        Self { source, hash: Xxh3Default::new() }
+    }
+
+    pub fn end_section(&mut self) -> Result<()> {
+        let sum = self.hash.digest();
+        if self.value::<u64>()? == sum { Ok(()) } else { Err(Error::damaged("the stored model fails its checksum")) }
+    }
+
+    /// Ends the last section.
+    pub fn finish(&mut self) -> Result<()> {
+        self.end_section()?;
+        require(self.value::<u8>().is_err(), "bytes past its end")
     }
 
     fn fill(&mut self, bytes: &mut [u8]) -> Result<()> {

@@ -8,6 +8,7 @@ use dbin_core::codes::{Codec, Probe, Shelf};
 use dbin_core::fit::FitOptions;
 use dbin_core::metric::Metric;
 use dbin_core::mixture::Covariance;
+use dbin_core::mixture::Extent;
 use dbin_core::model::{Document, Model};
 use dbin_core::search::Request;
 use dbin_core::target::Target;
@@ -173,11 +174,14 @@ fn stored_bytes_read_back_whole_and_damaged_ones_are_refused_without_a_panic() {
     for seed in 0..15 {
         small_index(seed, |random, index, _| {
             let (model, calibration) = (index.engine.model.to_bytes(), index.calibration.to_bytes());
-            assert_eq!(Model::from_bytes(&model[..]).as_ref(), Ok(&index.engine.model));
+            assert_eq!(Model::from_bytes(&model[..], Extent::Whole).as_ref(), Ok(&index.engine.model));
             assert_eq!(Calibration::from_bytes(&calibration[..]).as_ref(), Ok(&index.calibration));
+            let lean = Model::from_bytes(&model[..], Extent::Lean).unwrap();
+            assert_eq!(lean.mixture.means, index.engine.model.mixture.means);
             for _ in 0..500 {
                 let (bytes, resealed) = damaged(random, &model);
-                assert!(Model::from_bytes(&bytes[..]).is_err() || resealed);
+                assert!(Model::from_bytes(&bytes[..], Extent::Whole).is_err() || resealed);
+                assert!(Model::from_bytes(&bytes[..], Extent::Lean).ok().is_none_or(|read| read == lean) || resealed);
                 let (bytes, resealed) = damaged(random, &calibration);
                 assert!(Calibration::from_bytes(&bytes[..]).is_err() || resealed);
             }

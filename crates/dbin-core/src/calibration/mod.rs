@@ -112,10 +112,9 @@ impl Calibration {
     }
 
     pub fn from_bytes(mut bytes: impl std::io::Read) -> Result<Self> {
-        Reader::whole(&mut bytes, |input| {
-            let levels: Vec<Level> = input.array()?;
-            require(levels.is_sorted_by(|a, b| 0 < a.k && a.k < b.k), "calibration levels out of order")?;
-            Ok(Self { levels, max_novelty: input.value()?, queries: input.value()? })
-        })
+        let mut input = Reader::new(&mut bytes);
+        let read = Self { levels: input.array()?, max_novelty: input.value()?, queries: input.value()? };
+        require(read.levels.is_sorted_by(|a, b| 0 < a.k && a.k < b.k), "calibration levels out of order")?;
+        input.finish().map(|()| read)
     }
 }

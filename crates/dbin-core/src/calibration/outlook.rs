@@ -3,8 +3,8 @@
 
 use multiversion::multiversion;
 
-use crate::lanes::{exp, ln, sum1, sum3};
-use crate::mixture::Mixture;
+use crate::lanes::{exp, ln, sum3};
+use crate::mixture::{Mixture, NARROW};
 use crate::population::Tally;
 use crate::search::Engine;
 
@@ -20,7 +20,7 @@ pub struct Spreads {
 
 impl Spreads {
     pub fn new(mixture: &Mixture) -> Self {
-        let sums = variance_sums(mixture);
+        let sums = mixture.variance_sums.clone();
         let typical = crate::space::quantile(sums.iter().map(|sums| f64::from(sums[0])).collect(), 0.5) as f32;
         Self { sums, typical }
     }
@@ -28,16 +28,6 @@ impl Spreads {
     pub fn total(&self, cluster: usize) -> f32 {
         self.sums[cluster][0]
     }
-}
-
-#[multiversion(targets = "simd")]
-fn variance_sums(mixture: &Mixture) -> Vec<[f32; 2]> {
-    let mut sums = Vec::with_capacity(mixture.clusters());
-    for cluster in 0..mixture.clusters() {
-        let variance = mixture.variance(cluster);
-        sums.push([sum1(variance, |v| v), sum1(variance, |v| v * v)]);
-    }
-    sums
 }
 
 /// One cluster, seen from the query.
@@ -201,8 +191,6 @@ fn sight_in(columns: [&[f32]; 7], place: usize) -> Sight {
 
 #[multiversion(targets = "simd")]
 fn take_sights(outlook: &mut Outlook, from: usize, mixture: &Mixture, spreads: &Spreads, tallies: &[Tally]) {
-    /// Above this width, a pass over a cluster's variances costs more than the rows that it saves.
-    const NARROW: usize = 32;
     let (count, nearest_gap) = (outlook.ranked(), outlook.gap(0));
     // The first loop gathers each cluster's inputs into the columns, so that the second can be vectorised.
     for place in from..count {

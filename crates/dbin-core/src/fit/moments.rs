@@ -95,5 +95,5 @@ pub fn mixture_of(clusters: &[Moments], covariance: Covariance) -> Mixture {
     let weights: Vec<f64> = clusters.iter().map(|cluster| cluster.weight.max(PRIOR_ROWS)).collect();
     let sum: f64 = weights.iter().sum();
     let weights = weights.iter().map(|weight| weight / sum).collect();
-    Mixture { covariance, weights, means: rows_from(means, width), variances: rows_from(variances, width), axes }
+    Mixture::new(covariance, weights, rows_from(means, width), rows_from(variances, width), axes)
 }

@@ -9,6 +9,7 @@ pub use self::bayes::BayesRule;
 pub(crate) use self::bayes::nearest;
 use crate::ball::Ball;
 use crate::error::{Error, Result};
+use crate::lanes::sum1;
 use crate::limits::{MAX_CLUSTERS, MAX_FULL_DIMENSIONS, MAX_MODEL_VALUES};
 use crate::wire::{Reader, Writer, require};
 
@@ -92,19 +93,44 @@ impl Axes {
 /// No variance is smaller, so that precisions stay finite in `f32`.
 pub const MIN_VARIANCE: f32 = 1e-20;
 
+/// Above this width, a pass over a cluster's variances costs a search more than the rows that it saves.
+pub(crate) const NARROW: usize = 32;
+
+/// How much of a stored mixture to read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Extent {
+    /// Enough to assign rows and to search by the calibrated rule. That is about half, as a rule.
+    Lean,
+    Whole,
+}
+
 /// Row j of each array belongs to cluster j.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mixture {
     pub covariance: Covariance,
     pub weights: Vec<f64>,
     pub means: Array2<f32>,
-    /// Each cluster's own, whichever covariance draws the regions.
+    /// Σ σ² and Σ σ⁴.
+    pub(crate) variance_sums: Vec<[f32; 2]>,
+    /// Each cluster's own, whichever covariance draws the regions. A lean mixture may have none.
     pub variances: Array2<f32>,
     /// Empty unless the covariance is full.
     pub axes: Vec<Axes>,
 }
 
 impl Mixture {
+    pub(crate) fn new(
+        covariance: Covariance,
+        weights: Vec<f64>,
+        means: Array2<f32>,
+        variances: Array2<f32>,
+        axes: Vec<Axes>,
+    ) -> Self {
+        let sums = |variance: &[f32]| [sum1(variance, |v| v), sum1(variance, |v| v * v)];
+        let variance_sums = flat(variances.view()).chunks(variances.ncols()).map(sums).collect();
+        Self { covariance, weights, means, variance_sums, variances, axes }
+    }
+
     pub fn clusters(&self) -> usize {
         self.weights.len()
     }
@@ -129,9 +155,12 @@ impl Mixture {
     }
 
     pub(crate) fn write(&self, out: &mut Writer) {
+        assert_eq!(self.variances.dim(), self.means.dim(), "only a whole mixture is stored");
         out.value(self.covariance as u8);
         out.array(&self.weights);
         out.array(flat(self.means.view()));
+        out.array(&self.variance_sums);
+        out.end_section();
         out.array(flat(self.variances.view()));
         for axes in &self.axes {
             out.array(flat(axes.directions.view()));
@@ -139,18 +168,25 @@ impl Mixture {
         }
     }
 
-    pub(crate) fn read(input: &mut Reader, width: usize) -> Result<Self> {
+    /// The mixture is the last thing in `input`.
+    pub(crate) fn read(input: &mut Reader, width: usize, extent: Extent) -> Result<Self> {
         let kind = usize::from(input.value::<u8>()?);
         require(kind < Covariance::ALL.len(), "an unknown covariance")?;
         let (covariance, weights) = (Covariance::ALL[kind], input.array::<f64>()?);
         require((1..=MAX_CLUSTERS).contains(&weights.len()), "an impossible number of clusters")?;
         let table = |input: &mut Reader, rows: usize| Ok(rows_from(input.array_of(rows * width)?, width));
-        let (means, variances) = (table(input, weights.len())?, table(input, weights.len())?);
+        let (means, variance_sums) = (table(input, weights.len())?, input.array_of(weights.len())?);
+        input.end_section()?;
+        if extent == Extent::Lean && covariance == Covariance::Shared && width > NARROW {
+            let (variances, axes) = (Array2::zeros((0, width)), Vec::new());
+            return Ok(Self { covariance, weights, means, variance_sums, variances, axes });
+        }
+        let variances = table(input, weights.len())?;
         let full = if covariance == Covariance::Full { weights.len() } else { 0 };
         let axes = (0..full)
             .map(|_| Ok(Axes { directions: table(input, width)?, variances: input.array_of(width)?.into() }))
             .collect::<Result<_>>()?;
-        Ok(Self { covariance, weights, means, variances, axes })
+        input.finish().map(|()| Self { covariance, weights, means, variance_sums, variances, axes })
     }
 }
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import samples
-from checks import BAD_ARGUMENT, WRONG_TYPE, contents, ids, refused, scalar
+from checks import BAD_ARGUMENT, WRONG_TYPE, assert_exact_search, contents, ids, refused, scalar
 from harness import exact, vectors
 from harness.calls import call
 from plans import assert_same_as_sequential, dbin_scans, literal, through_dbin, without_dbin
@@ -100,6 +100,25 @@ def test_a_weighted_index_does_not_answer_the_plain_operator(db):
     assert [row.id for row in without_dbin(db, NEAREST)] == np.argsort(exact.distances(ROWS, ROWS[0] + 0.1))[
         :10
     ].tolist()
+
+
+@pytest.mark.parametrize(("dimensions", "count"), [(700, 2500), (5000, 300)])
+def test_vectors_out_of_line_are_read_without_a_scan_of_the_toast_index(db, dimensions, count):
+    rows = samples.blobs(2 * count, dimensions)
+    db.execute("CREATE TABLE items (id integer PRIMARY KEY, v real[]); ALTER TABLE items ALTER v SET STORAGE EXTERNAL")
+    vectors.append(db, "items", rows[:count])
+    db.execute("CREATE INDEX ON items USING dbin (v); DELETE FROM items WHERE id < 200 OR id % 3 = 0")
+    db.execute("VACUUM items")
+    vectors.append(db, "items", rows[count:], first_id=count)
+    live = np.array(scalar(db, "SELECT array_agg(id) FROM items"))
+    scans = """SELECT pg_stat_get_xact_numscans(indexrelid) FROM pg_index JOIN pg_class ON indrelid = reltoastrelid
+               WHERE relname = 'items'"""
+    with db.transaction():
+        before = scalar(db, scans)
+        assert_exact_search(db, rows, rows[:1], k=len(live), among=live)
+        assert scalar(db, scans) == before
+        db.execute("SELECT v[1] FROM items LIMIT 1")
+        assert scalar(db, scans) > before
 
 
 @pytest.mark.parametrize("storage", ["PLAIN", "MAIN", "EXTERNAL", "EXTENDED"])

@@ -6,6 +6,7 @@
 pub mod access;
 pub mod buffer;
 pub mod call;
+mod chunk_tree;
 pub mod datum;
 pub mod error;
 mod ffi;

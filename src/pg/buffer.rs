@@ -1,11 +1,9 @@
 //! Pages in shared buffers: pinned, locked, and changed only through the write-ahead log.
 
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI32, AtomicU32};
-
 use pgrx::pg_sys::{self, BlockNumber, ForkNumber};
 
 use super::ffi;
+use super::hints::Hint;
 use super::relation::Relation;
 
 pub const PAGE_SIZE: usize = pg_sys::BLCKSZ as usize;
@@ -29,10 +27,6 @@ impl Image {
         image
     }
 }
-
-/// The buffers in which this backend last saw pages. Looking a page up in the shared table instead misses the
-/// processor's caches several times, which was a seventh of a search.
-static HINTS: [AtomicI32; 1 << 16] = [const { AtomicI32::new(0) }; 1 << 16];
 
 /// One fork of a relation.
 #[derive(Clone, Copy)]
@@ -67,30 +61,22 @@ impl<'a> File<'a> {
 
     pub fn pin(self, block: BlockNumber) -> Pinned {
         assert_ne!(block, pg_sys::InvalidBlockNumber, "reading that block would extend the file");
-        let place = self.relation.oid().to_u32().wrapping_mul(40_503).wrapping_add(block);
-        let [before, hint] = [place.wrapping_sub(1), place].map(|place| &HINTS[place as usize % HINTS.len()]);
-        // Blocks that were read in order tend to lie in buffers in order.
-        let guess = Some(hint.load(Relaxed)).filter(|buffer| *buffer != 0).unwrap_or_else(|| before.load(Relaxed) + 1);
-        let pinned = self.read_recent(block, guess).unwrap_or_else(|| self.read(block));
-        hint.store(pinned.buffer, Relaxed);
+        let hint = Hint::new(self.relation.oid(), block);
+        let pinned =
+            hint.guess().and_then(|buffer| self.read_recent(block, buffer)).unwrap_or_else(|| self.read(block));
+        hint.note(pinned.buffer);
         pinned
     }
 
     /// Pins `buffer` if it is a shared one that still holds the block.
     fn read_recent(self, block: BlockNumber, buffer: pg_sys::Buffer) -> Option<Pinned> {
-        // This kind of pin does not count against the page's eviction, so some pins take the usual way.
-        static PINS: AtomicU32 = AtomicU32::new(0);
-        let pins = PINS.load(Relaxed).wrapping_add(1);
-        PINS.store(pins, Relaxed);
         // SAFETY: the relation is open, and the buffer exists. PostgreSQL checks what the buffer holds.
         unsafe {
             #[cfg(feature = "pg15")]
             let file = (*self.relation.raw()).rd_node;
             #[cfg(not(feature = "pg15"))]
             let file = (*self.relation.raw()).rd_locator;
-            let usable = (1..=pg_sys::NBuffers).contains(&buffer)
-                && !pins.is_multiple_of(7)
-                && (*self.relation.raw()).rd_backend == -1;
+            let usable = (1..=pg_sys::NBuffers).contains(&buffer) && (*self.relation.raw()).rd_backend == -1;
             (usable && pg_sys::ReadRecentBuffer(file, self.fork, block, buffer)).then(|| {
                 self.relation.note_hit();
                 Pinned { buffer, image: pg_sys::BufferGetPage(buffer).cast(), block }
@@ -185,6 +171,11 @@ impl Pinned {
     pub fn try_exclusive(self) -> Option<Exclusive> {
         // SAFETY: the buffer is pinned.
         unsafe { pg_sys::ConditionalLockBuffer(self.buffer) }.then(|| Exclusive(Locked(self)))
+    }
+
+    /// Hands the pin over to PostgreSQL.
+    pub(super) fn into_raw(self) -> pg_sys::Buffer {
+        std::mem::ManuallyDrop::new(self).buffer
     }
 
     /// Starts moving the page into the processor's cache.

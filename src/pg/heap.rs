@@ -227,13 +227,21 @@ pub struct Fetcher {
     table: Relation,
     /// The table has at least this many blocks.
     blocks: u32,
+    pinned: Option<u32>,
 }
 
 impl Fetcher {
     pub fn new(table: &Relation, snapshot: Snapshot) -> Self {
         // SAFETY: the table is open.
         let (raw, table) = unsafe { (pg_sys::table_index_fetch_begin(table.raw()), Relation::borrow(table.raw())) };
-        Self { raw, slot: Slot::for_table(&table), snapshot, blocks: table.class().relpages as u32, table }
+        Self {
+            raw,
+            slot: Slot::for_table(&table),
+            snapshot,
+            blocks: table.class().relpages as u32,
+            pinned: None,
+            table,
+        }
     }
 
     fn check_address(&mut self, row: RowId) {
@@ -245,6 +253,21 @@ impl Fetcher {
             raise(Error::damaged(format!(
                 "a dbin index of \"{table}\" is damaged: it lists row {row}, past the table's end"
             )));
+        }
+    }
+
+    /// A heap's fetch keeps its last page pinned, and looks no further if that is the one. Ours is the quicker pin.
+    fn pin(&mut self, block: u32) {
+        if self.table.access_method() != pg_sys::HEAP_TABLE_AM_OID || self.pinned.replace(block) == Some(block) {
+            return;
+        }
+        let buffer = File::main(&self.table).pin(block).into_raw();
+        // SAFETY: a heap made this state, and it owns the pin on its buffer.
+        unsafe {
+            let last = std::mem::replace(&mut (*self.raw.cast::<pg_sys::IndexFetchHeapData>()).xs_cbuf, buffer);
+            if last != pg_sys::InvalidBuffer as pg_sys::Buffer {
+                pg_sys::ReleaseBuffer(last);
+            }
         }
     }
 
@@ -260,6 +283,7 @@ impl Fetcher {
         check_interrupts();
         let (mut address, mut more) = (address(row), false);
         self.check_address(row);
+        self.pin((row >> 16) as u32);
         let (snapshot, all_dead) = (self.snapshot.0, std::ptr::null_mut());
         // SAFETY: the slot is of the table's kind, and the block is one of the table's.
         while unsafe { pg_sys::table_index_fetch_tuple(self.raw, &mut address, snapshot, slot, &mut more, all_dead) } {

@@ -11,6 +11,7 @@ pub mod datum;
 pub mod error;
 mod ffi;
 pub mod heap;
+mod hints;
 pub mod memory;
 pub mod nodes;
 pub mod options;

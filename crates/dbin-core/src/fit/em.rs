@@ -14,6 +14,10 @@ use crate::workers::Workers;
 /// own variance.
 const SETTLED: f64 = 2e-4;
 
+/// Means keep moving the same way for many rounds, so each step is lengthened by this share, which about halves the
+/// rounds needed (Salakhutdinov and Roweis, ICML 2003).
+const OVERSHOOT: f32 = 0.8;
+
 pub struct Em<'a> {
     clusters: Vec<Moments>,
     /// Whether the Bayes rule gave each cluster a point in the rounds that its statistics cover.
@@ -45,8 +49,13 @@ impl<'a> Em<'a> {
 
     fn settle(&mut self, batch: &Batch, rounds: usize) {
         for round in 1..=rounds {
+            let before = self.means.clone();
             let still = self.step(batch, 0.0);
-            let revived = round < rounds && self.covariance == Covariance::Shared && self.revive(batch);
+            let goes_on = round < rounds && self.covariance == Covariance::Shared;
+            if goes_on && !still {
+                self.means.zip_mut_with(&before, |mean, before| *mean += OVERSHOOT * (*mean - before));
+            }
+            let revived = goes_on && self.revive(batch);
             if still && !revived {
                 break;
             }

@@ -143,7 +143,7 @@ pub fn fit(
         None => seeding::first_means(&batch, (0..batch.weights.len()).collect(), clusters, options.seed, workers),
     };
     let per_round = batch.points.len() * clusters * if options.covariance == Covariance::Full { width } else { 1 };
-    let most = if options.covariance == Covariance::Shared { 12 } else { 60 };
+    let most = if options.covariance == Covariance::Shared { 7 } else { 60 };
     let mut em =
         Em::start(&batch, means, options.covariance, (ROUND_BUDGET / per_round.max(1)).clamp(3, most), workers);
     drop(batch);

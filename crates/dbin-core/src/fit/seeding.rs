@@ -13,33 +13,33 @@ use crate::workers::Workers;
 const MAX_BRANCHES: usize = 48;
 const ROWS_PER_MEAN: usize = 96;
 const ROUNDS: usize = 8;
+/// In clusters squared times dimensions.
+const SMALL_GROUP: usize = 1 << 19;
 
 /// At most `clusters` means for some points of `batch`; fewer if there are fewer distinct points.
 pub fn first_means(batch: &Batch, members: Vec<usize>, clusters: usize, seed: u64, workers: &Workers) -> Array2<f32> {
-    let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-    let mut means = Array2::zeros((0, batch.points.ncols()));
-    let mut groups = vec![(members, clusters)];
-    while let Some((members, wanted)) = groups.pop() {
-        let branches = if wanted <= MAX_BRANCHES { wanted } else { wanted.isqrt().min(MAX_BRANCHES) };
-        // Only a single level decides the final clusters alone, so only it is worth several attempts.
-        let attempts = if wanted == branches && members.len() == batch.weights.len() {
-            (4096 / batch.points.ncols()).clamp(1, 10)
-        } else {
-            1
-        };
-        let sample = batch.select(&members[..members.len().min(branches * ROWS_PER_MEAN)]);
-        let found = (0..attempts).map(|_| lloyd(&sample, spread_out(&sample, branches, &mut random, workers), workers));
-        let (_, best) = found.min_by(|a, b| a.0.total_cmp(&b.0)).expect("at least one attempt");
-        let mut parts = if branches < wanted { split(batch, &members, &best, workers) } else { Vec::new() };
-        parts.retain(|part| !part.is_empty());
-        if parts.len() > 1 {
-            let shares = apportion(batch, &parts, wanted);
-            groups.extend(parts.into_iter().zip(shares));
-        } else {
-            means.append(Axis(0), best.view()).expect("the same width");
-        }
+    let (mut random, width) = (Xoshiro256PlusPlus::seed_from_u64(seed), batch.points.ncols());
+    let branches = if clusters <= MAX_BRANCHES { clusters } else { clusters.isqrt().min(MAX_BRANCHES) };
+    // Only a single level decides the final clusters alone, so only it is worth several attempts.
+    let alone = clusters == branches && members.len() == batch.weights.len();
+    let attempts = if alone { (4096 / width).clamp(1, 10) } else { 1 };
+    let sample = batch.select(&members[..members.len().min(branches * ROWS_PER_MEAN)]);
+    let found = (0..attempts).map(|_| lloyd(&sample, spread_out(&sample, branches, &mut random, workers), workers));
+    let (_, best) = found.min_by(|a, b| a.0.total_cmp(&b.0)).expect("at least one attempt");
+    drop(sample);
+    let mut parts = if branches < clusters { split(batch, &members, &best, workers) } else { Vec::new() };
+    parts.retain(|part| !part.is_empty());
+    if parts.len() <= 1 {
+        return best;
     }
-    means
+    let shares = apportion(batch, &parts, clusters);
+    let groups = parts.into_iter().zip(shares).map(|(part, share)| (part, share, random.random()));
+    // A small group is over before a cancel would be missed, so it is one thread's work.
+    let (small, large): (Vec<_>, Vec<_>) =
+        groups.partition(|&(_, share, _)| share <= MAX_BRANCHES && share * share * width <= SMALL_GROUP);
+    let mut means = workers.map(small, |(part, share, seed)| first_means(batch, part, share, seed, &Workers::plain(1)));
+    means.extend(large.into_iter().map(|(part, share, seed)| first_means(batch, part, share, seed, workers)));
+    rows_from(means.into_iter().flatten().collect(), width)
 }
 
 /// About `clusters` means that start from `earlier` ones: emptied clusters are dropped, and overgrown ones split.

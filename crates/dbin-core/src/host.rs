@@ -15,6 +15,16 @@ pub fn zeros<T: bytemuck::Pod>(count: usize) -> Vec<T> {
     values
 }
 
+/// Returns freed memory to the system. The allocator keeps it for the thread that freed it, so the stages of a build
+/// would otherwise add up.
+pub fn release_freed() {
+    // SAFETY: it touches no memory that is in use.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
 /// LAPACK reports a bad argument here, and then returns an error. Its own version would end the process, and is the
 /// only reason to load Fortran's run-time library.
 #[unsafe(no_mangle)]

@@ -2,6 +2,7 @@
 
 use crate::calibration::{Calibration, Truth, calibrate};
 use crate::codes::{Entry, RowId};
+use crate::host::release_freed;
 use crate::mixture::rows_from;
 use crate::population::{Population, Tally};
 use crate::search::Engine;
@@ -24,6 +25,7 @@ pub struct Loader<'a> {
 
 impl<'a> Loader<'a> {
     pub fn new(engine: &'a Engine, truth: Truth, workers: &'a Workers) -> Self {
+        release_freed();
         let tallies = vec![Tally::default(); engine.model.mixture.clusters()];
         Self { engine, workers, truth, tallies, rows: Vec::new(), points: Vec::new(), point: Vec::new() }
     }
@@ -73,8 +75,10 @@ impl<'a> Loader<'a> {
     pub fn finish(mut self, sink: &mut Sink) -> (Vec<Tally>, Calibration) {
         self.flush(sink);
         drop((self.rows, self.points));
+        release_freed();
         let population = Population::new(self.tallies, 0);
         let calibration = calibrate(self.engine, &population, self.truth, self.workers);
+        release_freed();
         (population.tallies, calibration)
     }
 }

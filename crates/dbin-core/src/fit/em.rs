@@ -6,7 +6,7 @@ use ndarray::Array2;
 use super::Batch;
 use super::moments::{Moments, mixture_of};
 use crate::lanes::squared_gap;
-use crate::mixture::{BayesRule, Covariance, Mixture, nearest, row_of, rows_from};
+use crate::mixture::{BayesRule, Covariance, Mixture, nearest, row_of};
 use crate::space::narrow;
 use crate::workers::Workers;
 
@@ -49,12 +49,8 @@ impl<'a> Em<'a> {
 
     fn settle(&mut self, batch: &Batch, rounds: usize) {
         for round in 1..=rounds {
-            let before = self.means.clone();
-            let still = self.step(batch, 0.0);
             let goes_on = round < rounds && self.covariance == Covariance::Shared;
-            if goes_on && !still {
-                self.means.zip_mut_with(&before, |mean, before| *mean += OVERSHOOT * (*mean - before));
-            }
+            let still = self.step(batch, 0.0, if goes_on { OVERSHOOT } else { 0.0 });
             let revived = goes_on && self.revive(batch);
             if still && !revived {
                 break;
@@ -63,7 +59,7 @@ impl<'a> Em<'a> {
     }
 
     /// One round, in which earlier points keep the share `memory` of their weight. True if the model stood still.
-    pub fn step(&mut self, batch: &Batch, memory: f64) -> bool {
+    pub fn step(&mut self, batch: &Batch, memory: f64, overshoot: f32) -> bool {
         let members = self.expect(batch, memory);
         self.workers.for_each(self.clusters.iter_mut().zip(members), |(cluster, members)| {
             cluster.fade(memory);
@@ -71,13 +67,13 @@ impl<'a> Em<'a> {
                 cluster.add(row_of(batch.points.view(), i as usize), weight.into());
             }
         });
-        let width = self.means.ncols();
-        let after = rows_from(self.clusters.iter().flat_map(|cluster| narrow(&cluster.mean)).collect(), width);
-        let before = std::mem::replace(&mut self.means, after);
-        let shift = |(j, cluster): (usize, &Moments)| {
-            cluster.weight * f64::from(squared_gap(row_of(before.view(), j), row_of(self.means.view(), j)))
-        };
-        let moved: f64 = self.clusters.iter().enumerate().map(shift).sum();
+        let mut moved = 0.0;
+        for (cluster, mut mean) in self.clusters.iter().zip(self.means.rows_mut()) {
+            let mean = mean.as_slice_mut().expect("tables of points are row-major");
+            let after: Vec<f32> = narrow(&cluster.mean).collect();
+            moved += cluster.weight * f64::from(squared_gap(mean, &after));
+            mean.iter_mut().zip(after).for_each(|(mean, after)| *mean = after + overshoot * (after - *mean));
+        }
         // Soft assignments creep, so a small step says less about how far there is to go.
         let settled = if self.covariance == Covariance::Shared { SETTLED } else { SETTLED / 100.0 };
         moved <= settled * self.clusters.iter().map(Moments::inertia).sum::<f64>()

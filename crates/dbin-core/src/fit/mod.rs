@@ -9,6 +9,7 @@ use ndarray::{Array2, Axis};
 use self::em::Em;
 use self::moments::{Moments, mixture_of};
 use crate::error::{Error, Result};
+use crate::host::release_freed;
 use crate::metric::Metric;
 use crate::mixture::{Covariance, rows_from};
 use crate::model::Model;
@@ -142,6 +143,7 @@ pub fn fit(
         }
         None => seeding::first_means(&batch, (0..batch.weights.len()).collect(), clusters, options.seed, workers),
     };
+    release_freed();
     let per_round = batch.points.len() * clusters * if options.covariance == Covariance::Full { width } else { 1 };
     let most = if options.covariance == Covariance::Shared { 7 } else { 60 };
     let mut em =
@@ -152,7 +154,9 @@ pub fn fit(
     let memory = (-(batch_rows as f64) / (200.0 * clusters as f64)).exp().max(0.8);
     loop {
         let batch = feed.batch(batch_rows);
-        if batch.weights.is_empty() || em.step(&batch, memory) {
+        if batch.weights.is_empty() || em.step(&batch, memory, 0.0) {
+            drop(batch);
+            release_freed();
             return Model { mixture: em.finish(), space: feed.space, seed: options.seed };
         }
     }

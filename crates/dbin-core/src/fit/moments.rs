@@ -78,7 +78,8 @@ pub fn mixture_of(clusters: &[Moments], covariance: Covariance) -> Mixture {
     let between = average(&|cluster, i| cluster.weight * (cluster.mean[i] - centre[i]).powi(2));
     let floor: Vec<f64> = (0..width).map(|i| (1e-3 * pooled[i] + 1e-9 * between[i]).max(MIN_VARIANCE.into())).collect();
 
-    let (mut means, mut variances, mut axes) = (Vec::new(), Vec::new(), Vec::new());
+    let [mut means, mut variances] = [(); 2].map(|()| Vec::with_capacity(clusters.len() * width));
+    let mut axes = Vec::new();
     for cluster in clusters {
         let rows = cluster.weight + PRIOR_ROWS;
         let variance = |i: usize| (f64::from(cluster.scatter[i]) + PRIOR_ROWS * pooled[i]) / rows + floor[i];

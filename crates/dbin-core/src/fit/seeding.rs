@@ -13,8 +13,8 @@ use crate::workers::Workers;
 const MAX_BRANCHES: usize = 48;
 const ROWS_PER_MEAN: usize = 96;
 const ROUNDS: usize = 8;
-/// In clusters squared times dimensions.
-const SMALL_GROUP: usize = 1 << 19;
+/// In clusters times dimensions: a sample of 3 MB.
+const SMALL_GROUP: usize = 1 << 13;
 
 /// At most `clusters` means for some points of `batch`; fewer if there are fewer distinct points.
 pub fn first_means(batch: &Batch, members: Vec<usize>, clusters: usize, seed: u64, workers: &Workers) -> Array2<f32> {
@@ -36,7 +36,7 @@ pub fn first_means(batch: &Batch, members: Vec<usize>, clusters: usize, seed: u6
     let groups = parts.into_iter().zip(shares).map(|(part, share)| (part, share, random.random()));
     // A small group is over before a cancel would be missed, so it is one thread's work.
     let (small, large): (Vec<_>, Vec<_>) =
-        groups.partition(|&(_, share, _)| share <= MAX_BRANCHES && share * share * width <= SMALL_GROUP);
+        groups.partition(|&(_, share, _)| share <= MAX_BRANCHES && share * width <= SMALL_GROUP);
     let mut means = workers.map(small, |(part, share, seed)| first_means(batch, part, share, seed, &Workers::plain(1)));
     means.extend(large.into_iter().map(|(part, share, seed)| first_means(batch, part, share, seed, workers)));
     rows_from(means.into_iter().flatten().collect(), width)

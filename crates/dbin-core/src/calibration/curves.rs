@@ -7,6 +7,9 @@ pub const THRESHOLDS: usize = 121;
 const STEPS_PER_DOUBLING: f32 = 6.0;
 const LOWEST_POWER: f32 = -11.0;
 
+/// Places on the grid that make a factor of about 1.5.
+const LEAP: usize = 4;
+
 /// Standard errors of margin between what the sample delivered and what is promised or reported.
 const MARGIN: f64 = 2.0;
 
@@ -34,9 +37,18 @@ pub struct Level {
     pub share: Curve,
     /// The chance that an answer is not exact, given that Λ has this value.
     pub doubt: Curve,
+    /// The same, given also that Λ leapt there from half as much again or more. That can be worse.
+    pub doubt_after_leap: Curve,
 }
 
 impl Level {
+    /// The chance that an answer is not exact, with Λ at `place` and the threshold at `stop`. A search that is well
+    /// under its threshold has leapt there, but is taken to be no worse than one that is on it.
+    pub fn doubt_at(&self, place: f32, stop: f32) -> f32 {
+        let [place, stop] = [place, stop].map(|place| place.ceil() as usize);
+        self.doubt[place].max(self.doubt_after_leap[place].min(self.doubt[stop]))
+    }
+
     /// A stricter place than `place`, if a twentieth more rows avoid three quarters of its misses. Where clusters are
     /// well apart, the allowance would otherwise go to the few queries on a border, and save next to nothing.
     pub fn tightened(&self, place: f32) -> f32 {
@@ -68,6 +80,8 @@ pub struct Outcomes {
     stops: [[f64; 4]; THRESHOLDS],
     /// For each range of Λ: searches that passed through it, and those whose answer was not exact then.
     passes: [[f64; 2]; THRESHOLDS],
+    /// Those of them that came by a leap.
+    leaps: [[f64; 2]; THRESHOLDS],
 }
 
 /// A replayed search after one of its steps.
@@ -79,7 +93,8 @@ pub struct Moment {
 
 impl Outcomes {
     pub fn new() -> Self {
-        Self { queries: 0.0, stops: [[0.0; 4]; THRESHOLDS], passes: [[0.0; 2]; THRESHOLDS] }
+        let passes = [[0.0; 2]; THRESHOLDS];
+        Self { queries: 0.0, stops: [[0.0; 4]; THRESHOLDS], passes, leaps: passes }
     }
 
     /// Follows one search for as long as some threshold has not stopped it.
@@ -96,6 +111,9 @@ impl Outcomes {
                 add(sums, &[missed, lost, lost * lost, share]);
             }
             add(&mut self.passes[place], &[1.0, missed]);
+            if running - place >= LEAP {
+                add(&mut self.leaps[place], &[1.0, missed]);
+            }
             (running, highest) = (place, threshold_at(place as f32 - 1.0));
             if running == 0 {
                 return;
@@ -107,6 +125,7 @@ impl Outcomes {
         self.queries += other.queries;
         add(self.stops.as_flattened_mut(), other.stops.as_flattened());
         add(self.passes.as_flattened_mut(), other.passes.as_flattened());
+        add(self.leaps.as_flattened_mut(), other.leaps.as_flattened());
         self
     }
 
@@ -122,16 +141,17 @@ impl Outcomes {
             miss: rising(self.stops.map(|sums| wilson(sums[0], n))),
             loss: rising(self.stops.map(loss)),
             share: self.stops.map(|sums| (sums[3] / n) as f32),
-            doubt: self.doubt(),
+            doubt: self.doubt(&self.passes),
+            doubt_after_leap: self.doubt(&self.leaps),
         }
     }
 
     /// Isotonic regression of the misses on Λ, by pooling adjacent violators.
-    fn doubt(&self) -> Curve {
+    fn doubt(&self, passes: &[[f64; 2]; THRESHOLDS]) -> Curve {
         const MIN_POOL: f64 = 200.0;
         // Each pool is (the place after its end, searches, misses).
         let mut pools: Vec<(usize, f64, f64)> = Vec::new();
-        for (place, &[mut searches, mut misses]) in self.passes.iter().enumerate() {
+        for (place, &[mut searches, mut misses]) in passes.iter().enumerate() {
             while let Some(&(_, before, missed_before)) = pools.last()
                 && (before < MIN_POOL.min(self.queries / 4.0)
                     || missed_before * searches >= misses * before && searches > 0.0)
@@ -164,4 +184,29 @@ fn rising(values: [f64; THRESHOLDS]) -> Curve {
         most = most.max(value).min(1.0);
         most as f32
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn searches_that_leap_are_not_credited_with_the_record_of_those_that_creep() {
+        let (mut outcomes, low, high) = (Outcomes::new(), 50, 60);
+        let moment = |place: usize, missed: bool| Moment {
+            expected: threshold_at(place as f32 - 0.5),
+            lost: f64::from(u8::from(missed)),
+            share: 1.0,
+        };
+        for query in 0..10_000 {
+            if query < 1_000 {
+                outcomes.record([moment(low, query % 10 < 3)].into_iter());
+            } else {
+                outcomes.record((low..=high).rev().map(|place| moment(place, query % 10 < (place - low) / 2)));
+            }
+        }
+        let level = outcomes.into_level(10, [0.0; FEATURES]);
+        assert!(level.doubt_at(low as f32, low as f32) < 0.04);
+        assert!((0.3..0.34).contains(&level.doubt_at(low as f32, high as f32)));
+    }
 }

@@ -46,13 +46,18 @@ pub struct Rule<'a> {
 }
 
 impl Rule<'_> {
+    /// The same order, for a search that goes on whatever Λ is.
+    pub fn endless(self) -> Self {
+        Self { threshold: 0.0, ..self }
+    }
+
     /// The probability that the unscanned clusters hold no nearer row, when Λ is `expected`.
     pub fn confidence(&self, expected: f32) -> f64 {
         let place = place_of(expected);
         if threshold_at(place) < 0.99 * expected {
             return 0.0;
         }
-        let [low, high] = self.levels.map(|level| level.doubt[place.ceil() as usize]);
+        let [low, high] = self.levels.map(|level| level.doubt_at(place, place_of(self.threshold)));
         f64::from(1.0 - (low + (high - low) * self.blend))
     }
 }

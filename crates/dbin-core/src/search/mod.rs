@@ -332,7 +332,7 @@ impl Search {
         }
         let rule = self.rule(view, self.request.target);
         // A target that is too strict to vouch for still has a confidence on the way.
-        let gauge = rule.or_else(|| self.rule(view, Target::Tolerance(0.5)));
+        let gauge = rule.or_else(|| self.rule(view, Target::Tolerance(0.5)).map(Rule::endless));
         if let Some(rule) = &gauge {
             self.frontier.set_coefficients(rule.coefficients);
         }

@@ -89,6 +89,8 @@ def test_functions_refuse_a_table_that_citus_has_distributed(db, indexed):
 
 
 def test_two_shards_search_at_home_and_send_only_candidates(db, server):
+    if not db.execute("SELECT FROM pg_available_extensions WHERE name = 'postgres_fdw'").rowcount:
+        pytest.skip("this server has no postgres_fdw")
     with ExitStack() as stack:
         homes = [stack.enter_context(Server.throwaway(server.major, {"fsync": "off"})) for _ in range(2)]
         shards.spread(db, "items", ROWS, homes, "real[]")

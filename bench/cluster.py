@@ -21,6 +21,8 @@ SETTINGS = {
     "full_page_writes": "off",
     "autovacuum": "off",
     "jit": "off",
+    # Its worker would share the processor with whatever is timed. The experiments on the audit turn it on.
+    "dbin.audit_rate": "0",
     "max_parallel_workers_per_gather": "0",
 }
 

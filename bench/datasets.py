@@ -10,13 +10,16 @@ from typing import Self
 
 import numpy as np
 
-from bench import files
+from bench import awkward, files
 from bench.recipes import RECIPES
 from bench.report import progress
+from bench.texts import EMBEDDINGS
 from harness import exact, folders
 from harness.vectors import Matrix
 
 NAMES = tuple(RECIPES)
+# These take part only where they are named, and in the experiments that are about them.
+OTHERS = (*EMBEDDINGS, *awkward.TABLES)
 QUERIES = 2000
 DEEPEST_K = 100
 # pgvector's operators work in single precision, so in the ORDER BY form rows that they cannot tell apart are tied.
@@ -31,17 +34,28 @@ class Dataset:
     rows: Matrix
     queries: Matrix
     truth: exact.Floats
+    metric: exact.Metric = "l2"
 
     def grade(self, answers: Sequence[Sequence[int]], k: int, tie: float = exact.TIE) -> exact.Grades:
         """Grades the answers to the first queries."""
-        return exact.grade(self.rows, self.queries[: len(answers)], answers, self.truth[: len(answers), :k], tie)
+        queries, truth = self.queries[: len(answers)], self.truth[: len(answers), :k]
+        return exact.grade(self.rows, queries, answers, truth, tie, self.metric)
+
+    def with_queries(self, queries: Matrix) -> Self:
+        queries = queries.astype(np.float32)
+        return replace(self, queries=queries, truth=exact.nearest_distances(self.rows, queries, DEEPEST_K, self.metric))
+
+    def extra(self, name: str) -> Matrix:
+        """Another array that was made with the set: the `questions` of a text set, or the `items` of one with twins."""
+        with np.load(_folder() / f"{self.name}.npz") as data:
+            return np.asarray(data[name])
 
     def first(self, queries: int) -> Self:
         return replace(self, queries=self.queries[:queries], truth=self.truth[:queries])
 
     def among(self, members: Sequence[int] | slice, k: int) -> Self:
         """With the truth for only some of the rows."""
-        return replace(self, truth=exact.nearest_distances(self.rows[members], self.queries, k))
+        return replace(self, truth=exact.nearest_distances(self.rows[members], self.queries, k, self.metric))
 
     def direction(self) -> Matrix:
         """The direction in which the rows spread most."""
@@ -50,6 +64,12 @@ class Dataset:
     def by_position(self) -> Self:
         """With the rows sorted along that direction."""
         return replace(self, rows=self.rows[np.argsort(self.rows @ self.direction())])
+
+
+def _folder() -> Path:
+    folder = folders.user_cache() / "data"
+    folder.mkdir(exist_ok=True)
+    return folder
 
 
 def _save(path: Path, **arrays: Matrix) -> None:
@@ -68,31 +88,42 @@ def _split(source: str) -> tuple[Matrix, Matrix]:
     return (rows[held_out:], rows[:held_out]) if queries is None else (rows, queries[:QUERIES])
 
 
+def _make(source: str) -> dict[str, Matrix]:
+    if source in EMBEDDINGS:
+        with tempfile.TemporaryDirectory() as work:
+            return EMBEDDINGS[source].make(Path(work), QUERIES)
+    if derived := awkward.TABLES.get(source):
+        origin = load(derived.source)
+        made = derived.make(origin.rows, origin.queries, np.random.default_rng(0))
+        rows, queries = made.rows.astype(np.float32), made.queries.astype(np.float32)
+        return {"base": rows, "queries": queries, "items": np.array(made.items, int)}
+    return dict(zip(("base", "queries"), _split(source), strict=True))
+
+
 def name_of(source: str) -> str:
     """A plain SQL name. That of a file changes when the file does."""
-    if source in RECIPES:
+    if source in NAMES + OTHERS:
         return source
     path = Path(source).resolve()
     if not path.is_file():
-        raise files.UnreadableFile(Path(source), f"is neither a file nor one of {', '.join(NAMES)}")
+        raise files.UnreadableFile(Path(source), f"is neither a file nor one of {', '.join(NAMES + OTHERS)}")
     digest = hashlib.sha256(repr((path, path.stat().st_size, path.stat().st_mtime_ns)).encode()).hexdigest()
     return f"file_{re.sub('[^a-z0-9]+', '_', path.stem.lower())[:24]}_{digest[:6]}"
 
 
 def load(source: str) -> Dataset:
-    """`source` is one of `NAMES`, or the path of a file."""
-    name, folder = name_of(source), folders.user_cache() / "data"
-    folder.mkdir(exist_ok=True)
+    """`source` is one of `NAMES` or `OTHERS`, or the path of a file."""
+    name, folder = name_of(source), _folder()
+    metric = awkward.TABLES[source].metric if source in awkward.TABLES else "l2"
     data_file, truth_file = folder / f"{name}.npz", folder / f"{name}-truth.npz"
     if not data_file.exists():
         progress(f"{name}: making the data set")
-        rows, held_out = _split(source)
         truth_file.unlink(missing_ok=True)
-        _save(data_file, base=rows, queries=held_out)
+        _save(data_file, **_make(source))
     with np.load(data_file) as data:
         rows, held_out = data["base"], data["queries"]
     if not truth_file.exists():
         progress(f"{name}: finding the exact neighbours")
-        _save(truth_file, distances=exact.nearest_distances(rows, held_out, DEEPEST_K))
+        _save(truth_file, distances=exact.nearest_distances(rows, held_out, DEEPEST_K, metric))
     with np.load(truth_file) as truth:
-        return Dataset(name, rows, held_out, truth["distances"])
+        return Dataset(name, rows, held_out, truth["distances"], metric)

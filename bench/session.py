@@ -3,10 +3,12 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Self
 
 from bench import cluster, datasets, engines, tables, timing
 from bench.datasets import Dataset
 from bench.engines import Curve, K, Peer, Point
+from bench.report import progress
 from harness.calls import Answers, search_all
 from harness.exact import Grades
 from harness.promise import Target
@@ -22,6 +24,10 @@ class Outcome:
     grades: Grades
     share_scanned: float
 
+    @classmethod
+    def of(cls, data: Dataset, answers: Answers, k: int) -> Self:
+        return cls(answers, data.grade(answers.ids, k), float(answers.rows_scanned.mean()) / len(data.rows))
+
 
 @dataclass
 class Session:
@@ -36,9 +42,16 @@ class Session:
     _outcomes: dict[tuple[str, int, Target], Outcome] = field(default_factory=dict)
     _curves: dict[tuple[str, str], list[Curve]] = field(default_factory=dict)
 
-    def sets(self, usual: Sequence[str] = datasets.NAMES, queries: int = datasets.QUERIES) -> Iterator[Dataset]:
+    def sets(
+        self, usual: Sequence[str] = datasets.NAMES, queries: int = datasets.QUERIES, any_metric: bool = False
+    ) -> Iterator[Dataset]:
         """The chosen sets, or else the `usual` ones, loaded one at a time."""
-        return (datasets.load(source).first(min(queries, self.queries)) for source in self.sources or usual)
+        for source in self.sources or usual:
+            data = datasets.load(source).first(min(queries, self.queries))
+            if data.metric == "l2" or any_metric:
+                yield data
+            else:
+                progress(f"{data.name}: left out, since this experiment is for Euclidean distance")
 
     def search(self, data: Dataset, k: int, target: Target, clusters: int | None = None) -> Outcome:
         """Runs and grades `dbin_knn` for every query, after `dbin_build`."""
@@ -46,8 +59,7 @@ class Session:
         key = (table, k, target)
         if key not in self._outcomes:
             answers = search_all(self.db, table, tables.queries(self.db, data), k=k, **target.option)
-            share = float(answers.rows_scanned.mean()) / len(data.rows)
-            self._outcomes[key] = Outcome(answers, data.grade(answers.ids, k), share)
+            self._outcomes[key] = Outcome.of(data, answers, k)
         return self._outcomes[key]
 
     def peers(self) -> list[Peer]:

@@ -137,6 +137,12 @@ def built(db: Connection, data: Dataset, clusters: int | None = None) -> Indexed
     return _indexed(db, data, table, "dbin", f"SELECT dbin_build('{table}', 'v', clusters => {clusters or 'NULL'})")
 
 
+def index_afresh(db: Connection, table: str, data: Dataset, seed: int = 0) -> None:
+    """Gives a scratch table a dbin index for the set's metric, in place of any that it had."""
+    db.execute(f"DROP INDEX IF EXISTS {table}_index")
+    db.execute(f"CREATE INDEX {table}_index ON {table} USING dbin (v vector_{data.metric}_ops) WITH (seed = {seed})")
+
+
 def prewarm(db: Connection, table: str) -> None:
     """Reads the table, its TOAST table and the indexes of both into shared buffers."""
     db.execute(

@@ -29,17 +29,21 @@ class Target:
     def delivered(self, grades: Grades) -> float:
         return float(np.mean(grades.exact if self.name == "tolerance" else grades.recall))
 
-    def floor(self, grades: Grades) -> float:
-        """The level less two standard errors of `delivered`."""
+    def floor(self, grades: Grades, errors: float = 2) -> float:
+        """The level less so many standard errors of `delivered`."""
         variance = self.level * (1 - self.level) if self.name == "tolerance" else float(np.var(grades.recall))
-        return self.level - 2 * math.sqrt(variance / len(grades.recall))
+        return self.level - errors * math.sqrt(variance / len(grades.recall))
 
-    def is_kept(self, grades: Grades) -> bool:
-        return self.delivered(grades) >= self.floor(grades)
+    def is_kept(self, grades: Grades, errors: float = 2) -> bool:
+        return self.delivered(grades) >= self.floor(grades, errors)
 
 
 TARGETS = (Target("tolerance", 0.9), Target("tolerance", 0.99), Target("recall", 0.95), Target("recall", 0.99))
 KS = (1, 10, 100)
+# For tables with twins, where so many cells are checked that chance would put some two standard errors under.
+SHAPE_TARGETS = (*(Target("tolerance", level) for level in (0.9, 0.95, 0.99)), Target("recall", 0.95))
+SHAPE_KS = (1, 2, 10, 100)
+SHAPE_ERRORS = 3
 
 
 @dataclass(frozen=True)

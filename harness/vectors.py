@@ -25,6 +25,10 @@ _ARRAYS = {
 _PGVECTOR = {"vector": ">f4", "halfvec": ">f2"}
 
 
+def unit_length(rows: Matrix) -> Matrix:
+    return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+
+
 def _encode_values(rows: Matrix, kind: str) -> Matrix:
     """One record a row, laid out as the type's receive function reads it."""
     count, width = rows.shape

@@ -1,7 +1,8 @@
 //! The dbin extension: the `dbin` index access method, its planner hook and its SQL functions.
 //!
-//! Imports point down this list: [`functions`], [`planner`], [`index`], [`settings`], [`pg`], and the core crate.
+//! Imports point down this list: [`functions`], [`planner`], [`audit`], [`index`], [`settings`], [`pg`], and the core crate.
 
+mod audit;
 mod functions;
 mod index;
 mod pg;
@@ -12,6 +13,7 @@ pgrx::pg_module_magic!();
 
 // `cargo pgrx install` takes the install script from here.
 pgrx::extension_sql_file!("../sql/dbin--0.1.0.sql", name = "dbin");
+pgrx::extension_sql_file!("../sql/dbin--0.1.0--0.2.0.sql", name = "dbin_0_2_0", requires = ["dbin"]);
 
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {

@@ -1,4 +1,4 @@
-//! The settings `dbin.tolerance`, `dbin.recall` and `dbin.rule`.
+//! The settings `dbin.tolerance`, `dbin.recall`, `dbin.rule` and `dbin.audit_rate`.
 
 use dbin_core::search::Request;
 use dbin_core::target::Target;
@@ -14,6 +14,7 @@ enum Rule {
 
 static TOLERANCE: GucSetting<f64> = GucSetting::<f64>::new(0.95);
 static RECALL: GucSetting<f64> = GucSetting::<f64>::new(0.0);
+static AUDIT_RATE: GucSetting<f64> = GucSetting::<f64>::new(-1.0);
 static RULE: GucSetting<Rule> = GucSetting::<Rule>::new(Rule::Calibrated);
 
 pub fn register() {
@@ -45,12 +46,32 @@ pub fn register() {
         GucContext::Userset,
         GucFlags::default(),
     );
+    GucRegistry::define_float_guc(
+        c"dbin.audit_rate",
+        c"The share of searches whose answers are checked against exact ones in the background.",
+        c"-1 lets each index choose it. 0 turns the audit off.",
+        &AUDIT_RATE,
+        -1.0,
+        1.0,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
     crate::pg::process::reserve_settings(c"dbin");
 }
 
 /// The target for a search that names none.
 pub fn target() -> Target {
     if RECALL.get() > 0.0 { Target::Recall(RECALL.get()) } else { Target::Tolerance(TOLERANCE.get()) }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum AuditRate {
+    Automatic,
+    Fixed(f64),
+}
+
+pub fn audit_rate() -> AuditRate {
+    if AUDIT_RATE.get() < 0.0 { AuditRate::Automatic } else { AuditRate::Fixed(AUDIT_RATE.get()) }
 }
 
 /// A request under the rule that is set.

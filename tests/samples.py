@@ -26,3 +26,8 @@ def counts(count, dimensions, seed=0):
     """Small skewed integers, full of duplicates and ties."""
     rng = np.random.default_rng([4, seed])
     return rng.poisson(np.geomspace(0.2, 12, dimensions), (count, dimensions)).astype(np.float32)
+
+
+def harder(rows, seed=0):
+    """Queries that lie where rows might, but whose neighbours are spread over more clusters."""
+    return rows * (np.arange(rows.shape[1]) < rows.shape[1] // 2)

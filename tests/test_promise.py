@@ -18,6 +18,7 @@ QUERIES = 1000
 class Experiment:
     def __init__(self, db, table, sample, dimensions, **options):
         self.db, self.table = db, table
+        db.execute("SET dbin.audit_rate = 0")
         self.rows, self.queries = sample(ROWS, dimensions), sample(QUERIES, dimensions, seed=1)
         self.truth = exact.nearest_distances(self.rows, self.queries, max(KS))
         vectors.load(db, table, self.rows)

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import samples
-from checks import assert_exact_search, cluster_ids
-from harness import folders, vectors
-from harness.calls import call
+from checks import assert_exact_search, cluster_ids, scalar
+from harness import audit, exact, folders, vectors
+from harness.calls import call, search_all
+from harness.promise import SHAPE_ERRORS, Target
 from harness.server import Server
 
 RELEASED = [
@@ -53,7 +54,8 @@ def test_an_earlier_commits_database_upgrades(server, db, commit):
             before, labels, dump = answers(old), cluster_ids(old), own.client("pg_dump")
         own.restart()
         with own.connect() as new:
-            new.execute("ALTER EXTENSION dbin UPDATE")
+            assert answers(new) == before
+            new.execute("CREATE VIEW mine AS SELECT * FROM dbin_status; ALTER EXTENSION dbin UPDATE; TABLE mine")
             assert new.execute(CATALOG).fetchall() == db.execute(CATALOG).fetchall()
             assert answers(new) == before
             assert call(new, "dbin_check", "items", tolerance=0.9)[0].delivered_accuracy > 0.85
@@ -65,3 +67,38 @@ def test_an_earlier_commits_database_upgrades(server, db, commit):
     assert answers(db) == before
     call(db, "dbin_cluster", "items", model)
     assert np.mean(np.equal(cluster_ids(db), labels)) > 0.999
+
+
+@pytest.mark.parametrize("updated", [False, True], ids=["old catalog", "new catalog"])
+def test_maintenance_calibrates_an_index_of_the_first_release_again(server, updated):
+    rows, queries = np.tile(samples.sheets(6000, 32), (2, 1)), samples.sheets(600, 32, seed=1)
+
+    def grades(db, k):
+        answers = search_all(db, "items", "queries", k=k)
+        assert answers.confidence.min() > 0.25
+        return exact.grade(rows, queries, answers.ids, exact.nearest_distances(rows, queries, k))
+
+    def identity(db):
+        means = [cluster.mean for cluster in call(db, "dbin_clusters", "items")]
+        return means, scalar(db, "SELECT pg_relation_filenode('items_v_idx')")
+
+    with Server.throwaway(server.major, {"fsync": "off"}) as own:
+        with installed(RELEASED[0], server.major), own.connect() as old:
+            old.execute("CREATE EXTENSION dbin")
+            vectors.load(old, "items", rows)
+            vectors.load(old, "queries", queries)
+            old.execute("CREATE INDEX ON items USING dbin (v)")
+            scanned, before = search_all(old, "items", "queries").rows_scanned, identity(old)
+        own.restart()
+        with own.connect() as new:
+            new.execute("ALTER EXTENSION dbin UPDATE" if updated else "SELECT")
+            assert search_all(new, "items", "queries").rows_scanned.mean() == pytest.approx(scanned.mean(), rel=0.01)
+            audit.settle(new)
+            assert len(list(own.data.glob("pg_stat_tmp/dbin/*.ledger"))) == 1
+            new.execute("SET dbin.audit_rate = 0")
+            grades(new, 1)
+            assert "recalibrate: it was calibrated by dbin 0.1.0" in scalar(new, "SELECT advice FROM dbin_status")
+            new.execute("CALL dbin_maintain()")
+            assert scalar(new, "SELECT advice FROM dbin_status") == "Nothing to do."
+            assert identity(new) == before
+            assert Target("tolerance", 0.95).is_kept(grades(new, 1), SHAPE_ERRORS)

@@ -1,22 +1,23 @@
-//! `dbin_check`, which measures answers, and `dbin_verify`, which checks pages.
+//! `dbin_check`, which measures the answers to rows of the table, each standing for a query that is new.
 
 use std::collections::BinaryHeap;
 
+use dbin_core::calibration::twins::{self, Displacement, Groups};
+use dbin_core::calibration::{Coverage, DEEP};
 use dbin_core::codes::RowId;
 use dbin_core::limits::checked_count;
-use dbin_core::search::Request;
+use dbin_core::search::{Answer, LeftOut, Request};
 use dbin_core::target::Target;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::arguments;
-use super::subject::Subject;
+use super::subject::{Part, Subject, admits};
+use crate::audit::serving::Standing;
 use crate::index::open::Index;
-use crate::index::scan::Vectors;
-use crate::index::verify;
-use crate::pg::access::as_owner;
+use crate::index::scan::{self, Vectors};
 use crate::pg::call::{Call, required};
 use crate::pg::datum::{Value, fields};
-use crate::pg::error::{Code, OrRaise, fail};
+use crate::pg::error::{Code, OrRaise, fail, notice};
 
 const MAX_QUERIES: usize = 100_000;
 
@@ -51,28 +52,79 @@ struct Merged {
     scanned: u64,
 }
 
-/// Searches for a row's neighbours among the other rows.
-fn search_without(
-    subject: &Subject,
-    vectors: &mut [Vectors],
-    query: &[f64],
-    own: (usize, RowId),
-    request: Request,
-) -> Merged {
-    let mut merged = Merged { distances: Vec::new(), doubt: 0.0, scanned: 0 };
-    for (place, (part, vectors)) in subject.parts.iter().zip(vectors).enumerate() {
-        let answer = part.search(
-            vectors,
-            query,
-            Request { left_out: (place == own.0).then_some(own.1), ..subject.split(request) },
-        );
-        merged.distances.extend(answer.rows.iter().map(|found| found.distance));
-        merged.doubt += 1.0 - answer.confidence;
-        merged.scanned += answer.rows_scanned;
+/// The search for one row's neighbours among the others.
+struct Trial<'a, 'v> {
+    subject: &'a Subject,
+    vectors: &'a mut [Vectors<'v>],
+    query: Vec<f64>,
+    /// For each part.
+    left_out: Vec<LeftOut>,
+}
+
+impl Trial<'_, '_> {
+    fn search_part(&mut self, place: usize, request: Request) -> Answer {
+        let Self { subject, vectors, query, left_out } = self;
+        Index::with(&subject.parts[place].index, |index| {
+            if !admits(index, query) {
+                return Ok(Answer { confidence: 1.0, ..Answer::default() });
+            }
+            let judge = &mut |row| vectors[place].distance(row, index.generation.metric(), query);
+            scan::search(index, query, request, Standing::of(index).correction(), &left_out[place], judge)
+        })
     }
-    merged.distances.sort_by(f64::total_cmp);
-    merged.distances.truncate(request.k);
-    merged
+
+    fn search(&mut self, request: Request) -> Merged {
+        let mut merged = Merged { distances: Vec::new(), doubt: 0.0, scanned: 0 };
+        for place in 0..self.subject.parts.len() {
+            let answer = self.search_part(place, self.subject.split(request));
+            merged.distances.extend(answer.rows.iter().map(|found| found.distance));
+            merged.doubt += 1.0 - answer.confidence;
+            merged.scanned += answer.rows_scanned;
+        }
+        merged.distances.sort_by(f64::total_cmp);
+        merged.distances.truncate(request.k);
+        merged
+    }
+
+    /// Leaves out the row's twins too, as the calibration does. Returns whether it has any.
+    fn leave_out_twins(&mut self) -> bool {
+        let mut neighbours = Vec::new();
+        for place in 0..self.subject.parts.len() {
+            let nearest = self.search_part(place, Request::new(DEEP, Target::EXACT)).rows;
+            neighbours.extend(nearest.into_iter().map(|found| (found, place)));
+        }
+        neighbours.sort_unstable();
+        neighbours.truncate(DEEP);
+        let indexes: Vec<Index> = self.subject.parts.iter().map(|part| Index::open(&part.index)).collect();
+        let (query, mut separated) = (&self.query, Vec::new());
+        for (found, place) in neighbours {
+            let metric = indexes[place].generation.metric();
+            let separation =
+                self.vectors[place].with(found.row, metric, |row| Some(metric.separation(row?, query) as f32));
+            separated.extend(separation.flatten().map(|separation| (separation, place, found.row)));
+        }
+        let groups = indexes
+            .iter()
+            .find_map(|index| index.generation.calibration.coverage())
+            .map_or(Groups::Any, Coverage::groups);
+        let edge = twins::farthest(separated.iter().map(|neighbour| neighbour.0).collect(), groups);
+        separated.retain(|neighbour| Some(neighbour.0) <= edge);
+
+        for (place, (index, left_out)) in indexes.iter().zip(&mut self.left_out).enumerate() {
+            let mut clusters = Vec::new();
+            for &(_, _, twin) in separated.iter().filter(|twin| twin.1 == place) {
+                let cluster =
+                    |row: Option<&[f64]>| row.filter(|row| row != query).map(|row| index.generation.assign(row));
+                clusters.extend(self.vectors[place].with(twin, index.generation.metric(), cluster).flatten());
+                left_out.rows.push(twin);
+            }
+            left_out.rows.sort_unstable();
+            let population = Index::with(index.file.relation, Index::population);
+            let rows = |cluster: usize| population.tallies.get(cluster).map_or(0, |tally| tally.present);
+            left_out.displacement = Displacement::new(clusters.into_iter(), rows);
+        }
+        edge.is_some()
+    }
 }
 
 pub fn check(call: &Call) -> Option<Value> {
@@ -82,13 +134,12 @@ pub fn check(call: &Call) -> Option<Value> {
         let message = format!("partition \"{}\" is a foreign table", shard.name());
         fail(Code::ERRCODE_FEATURE_NOT_SUPPORTED, message, "Run dbin_check on each shard's server.");
     }
-    let rows_of = |part: &super::subject::Part| {
-        Index::with(&part.index, |index| index.population().map(|all| all.present + all.strays))
-    };
+    let rows_of =
+        |part: &Part| Index::with(&part.index, |index| index.population().map(|all| all.present + all.strays));
     let rows = subject.parts.iter().map(rows_of).sum::<u64>().max(1) as f64;
     let mut vectors: Vec<Vectors> = subject.parts.iter().map(|part| part.vectors()).collect();
 
-    let (mut sums, mut queries) = ([0.0; 4], 0_usize);
+    let (mut sums, mut queries, mut twinned) = ([0.0; 4], 0_usize, 0);
     for own in candidates(&subject, wanted) {
         let generation = Index::open(&subject.parts[own.0].index).generation;
         let Some(query) =
@@ -96,9 +147,11 @@ pub fn check(call: &Call) -> Option<Value> {
         else {
             continue;
         };
-        let found = search_without(&subject, &mut vectors, &query, own, request);
-        let truth =
-            search_without(&subject, &mut vectors, &query, own, Request::new(request.k, Target::EXACT)).distances;
+        let mut left_out = vec![LeftOut::default(); subject.parts.len()];
+        left_out[own.0].rows.push(own.1);
+        let mut trial = Trial { subject: &subject, vectors: &mut vectors, query, left_out };
+        twinned += usize::from(trial.leave_out_twins());
+        let (found, truth) = (trial.search(request), trial.search(Request::new(request.k, Target::EXACT)).distances);
         // A row tied with the k-th is right, but cannot stand in for a nearer one that is missing.
         let mut unmatched = found.distances.iter().peekable();
         let right = truth.iter().filter(|distance| unmatched.next_if_eq(distance).is_some()).count();
@@ -112,17 +165,12 @@ pub fn check(call: &Call) -> Option<Value> {
         sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
         queries += 1;
     }
+    notice(format!(
+        "dbin_check knows only the table's own rows; {twinned} of the {queries} were left out with their near twins. \
+         The view dbin_accuracy has the figures for real queries."
+    ));
     let [accuracy, recall, share, confidence] = sums.map(|sum| (queries > 0).then(|| sum / queries as f64));
     let asked = |is_recall: bool| (request.target.is_recall() == is_recall).then(|| request.target.value());
     call.rows().push(&fields![queries, request.k, asked(false), asked(true), accuracy, recall, share, confidence]);
-    None
-}
-
-pub fn verify(call: &Call) -> Option<Value> {
-    let (subject, results) = (Subject::fully_readable(call), call.rows());
-    for part in &subject.parts {
-        let verified = as_owner(part.table.owner(), || verify::verify(&part.table, &part.index));
-        results.push(&fields![part.index.oid(), verified.pages, verified.rows, verified.entries]);
-    }
     None
 }

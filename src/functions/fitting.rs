@@ -1,5 +1,6 @@
 //! `dbin_fit` and `dbin_advise`, which read a table and change nothing.
 
+use dbin_core::calibration::Obstacle;
 use dbin_core::fit::FitOptions;
 use dbin_core::loading::Loader;
 use dbin_core::model::Document;
@@ -65,17 +66,23 @@ pub fn advise(call: &Call) -> Option<Value> {
     queries.truncate(QUERIES);
     let (engine, workers) = (Engine::new(model, check_interrupts), workers());
     let mut loader = Loader::new(&engine, queries.into_truth(&engine.model.space), &workers);
-    source.scan(engine.model.space.metric(), Some(dimensions), &mut |row, values, _| {
-        values.into_iter().for_each(|values| loader.add(row, values, None, &mut |_, _, _| {}));
-    });
+    source.show_to(&mut loader, &engine.model.space);
     let (_, calibration) = loader.finish(&mut |_, _, _| {});
 
     let (share, stability) = (calibration.expected_share(TYPICAL_K, settings::target()), Stability::of(&engine));
     let (clusters, groups, percent) =
         (engine.model.mixture.clusters(), stability.groups.len(), format!("{:.1}%", 100.0 * share));
     let helps = share < 0.7;
-    let advice = if !calibration.vouches(TYPICAL_K, settings::target()) {
-        "The table has too few distinct rows to vouch for this target, so every search would be exact.".into()
+    let verdict = if let Some(obstacle) = calibration.obstacle(TYPICAL_K, settings::target()) {
+        let reason = match obstacle {
+            Obstacle::StrictTarget => "No sample can vouch for so strict a target",
+            Obstacle::FewRows => "The table has too few distinct rows to vouch for this target",
+            Obstacle::FewGroups => "The rows are near twins of too few distinct items to vouch for this target",
+            Obstacle::Unpredictable => {
+                "The clusters predict too badly where a query's neighbours lie to vouch for this target"
+            }
+        };
+        format!("{reason}, so every search would be exact.")
     } else if !helps {
         format!(
             "Clusters will not help: a search would scan {percent} of the rows. An index would gain only by its compact codes."
@@ -88,6 +95,17 @@ pub fn advise(call: &Call) -> Option<Value> {
     } else {
         format!("An index will pay: a search would scan {percent} of the rows.")
     };
+    let twins = match calibration.coverage() {
+        Some(coverage) if coverage.twinned > 0.5 => {
+            ", each without its near twins, as a query for a new item would be".into()
+        }
+        Some(coverage) if coverage.kinds > 0.0 => format!(
+            ", which form only about {:.0} large groups: a query from another is searched exactly until the audit has learned its kind",
+            coverage.kinds
+        ),
+        _ => String::new(),
+    };
+    let advice = format!("{verdict} This is judged only from the table's own rows{twins}.");
     results.push(&fields![rows, dimensions, clusters, stability.typical(), share, helps, advice]);
     None
 }

@@ -9,9 +9,11 @@ mod knn;
 mod labelling;
 mod operators;
 mod shards;
+mod status;
 mod subject;
 mod trace;
 mod upkeep;
+mod verifying;
 
 crate::pg::call::export! {
     "dbin_advise" => fitting::advise,
@@ -24,7 +26,9 @@ crate::pg::call::export! {
     "dbin_cosine_distance" => operators::cosine_distance,
     "dbin_drop" => clustering::drop_all,
     "dbin_fit" => fitting::fit,
-    "dbin_index_status" => upkeep::status,
+    "dbin_index_accuracy" => status::accuracy,
+    "dbin_index_audit" => status::audit,
+    "dbin_index_status" => status::status,
     "dbin_ip_distance" => operators::ip_distance,
     "dbin_knn" => knn::knn,
     "dbin_knn_rows" => knn::knn_rows,
@@ -34,5 +38,5 @@ crate::pg::call::export! {
     "dbin_set_cluster_id" => labelling::trigger,
     "dbin_stability" => describing::stability,
     "dbin_trace_steps" => trace::steps,
-    "dbin_verify" => checking::verify,
+    "dbin_verify" => verifying::verify,
 }

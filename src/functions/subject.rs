@@ -4,9 +4,10 @@ use dbin_core::search::{Answer, Request};
 use pgrx::pg_sys::Oid;
 
 use super::arguments::{leaves, refuse_distributed};
+use crate::audit::serving;
 use crate::index::definition::{access_method, indexes_on};
 use crate::index::open::Index;
-use crate::index::scan::{self, Vectors};
+use crate::index::scan::Vectors;
 use crate::index::source::KeyReader;
 use crate::pg::access::{ADDRESS_COLUMN, require_all_rows};
 use crate::pg::call::{Call, required};
@@ -168,7 +169,8 @@ impl Part {
             if !admits(index, query) {
                 return Ok(Answer { confidence: 1.0, ..Answer::default() });
             }
-            scan::search(index, query, request, &mut |row| vectors.distance(row, index.generation.metric(), query))
+            let judge = &mut |row| vectors.distance(row, index.generation.metric(), query);
+            serving::search(index, query, request, Snapshot::active(), judge)
         })
     }
 }

@@ -3,11 +3,12 @@
 use std::rc::Rc;
 
 use dbin_core::population::Population;
-use dbin_core::search::{Answer, Request, Search, Step, Superseded, View};
+use dbin_core::search::{Answer, LeftOut, Request, Search, Step, Superseded, View};
 use pgrx::pg_sys::Oid;
 
 use super::arguments;
 use super::subject::{Subject, admits, id_text};
+use crate::audit::serving::Standing;
 use crate::index::open::Index;
 use crate::index::scan::{self, IndexStore, Judge};
 use crate::pg::access::require_select;
@@ -21,8 +22,8 @@ struct Trace {
     query: Option<Vec<f64>>,
     request: Request,
     steps: usize,
-    /// The search, with the generation's stamp and the population that it started on.
-    running: Option<(u64, Rc<Population>, Search)>,
+    /// The search, with the generation's stamp, the population and the correction that it started on.
+    running: Option<(u64, Rc<Population>, Standing, Search)>,
 }
 
 struct Progress {
@@ -75,18 +76,24 @@ impl Trace {
 
     fn advance(&mut self, index: &Index, query: &[f64], judge: &mut Judge) -> Result<Option<Progress>, Superseded> {
         let running = self.running.take().filter(|running| running.0 == index.meta.stamp);
-        let (population, search) = match running {
-            Some((_, population, search)) => (population, Some(search)),
-            None => (index.population()?, None),
+        let (population, standing, search) = match running {
+            Some((_, population, standing, search)) => (population, standing, Some(search)),
+            None => (index.population()?, Standing::of(index), None),
         };
-        let calibration = &index.generation.calibration;
-        let view = index.engine_for(self.request)?.map(|engine| View { engine, calibration, population: &population });
+        let (calibration, correction, nothing) =
+            (&index.generation.calibration, standing.correction(), LeftOut::default());
+        let view = index.engine_for(self.request)?.map(|engine| View {
+            engine,
+            calibration,
+            population: &population,
+            correction,
+        });
         let Some((view, mut search)) =
-            view.and_then(|view| Some((view, search.or_else(|| Search::new(view, query, self.request))?)))
+            view.and_then(|view| Some((view, search.or_else(|| Search::new(view, query, self.request, &nothing))?)))
         else {
             return Ok(Some(Progress {
                 step: None,
-                answer: scan::search(index, query, self.request, judge)?,
+                answer: scan::search(index, query, self.request, correction, &nothing, judge)?,
                 rows_left: 0,
             }));
         };
@@ -95,7 +102,7 @@ impl Trace {
         // Confirming rows sharpens the radius. It is done on a copy, so that the steps stay those of `dbin_knn`.
         let mut onlooker = search.clone();
         let (answer, rows_left) = (onlooker.answer(view, &mut store)?, onlooker.rows_left(view));
-        self.running = Some((index.meta.stamp, population.clone(), search));
+        self.running = Some((index.meta.stamp, population.clone(), standing.clone(), search));
         Ok(Some(Progress { step: Some(step), answer, rows_left }))
     }
 }

@@ -1,4 +1,4 @@
-//! `dbin_status`, `dbin_maintain` and `dbin_calibrate`.
+//! `dbin_maintain` and `dbin_calibrate`.
 
 use dbin_core::fit::FitOptions;
 use dbin_core::metric::Metric;
@@ -11,27 +11,27 @@ use super::fitting::TYPICAL_K;
 use super::subject::{Part, Subject, table_behind};
 use super::{arguments, labelling};
 use crate::index::build::Staged;
-use crate::index::definition::{access_method, carries_label};
+use crate::index::definition::carries_label;
 use crate::index::health::{Health, Remedy};
 use crate::index::layout::Meta;
 use crate::index::maintain::{next_model, renew};
 use crate::index::open::Index;
 use crate::index::sampling::{Queries, Sampled};
 use crate::index::source::{Source, Visit};
-use crate::pg::access::{as_owner, hides_rows, require_owner, unreadable};
+use crate::pg::access::{as_owner, require_owner};
 use crate::pg::call::{Call, required};
 use crate::pg::datum::{ToSql, Value, fields, quote_text};
 use crate::pg::error::invalid;
 use crate::pg::heap::Snapshot;
 use crate::pg::options::Options;
-use crate::pg::process::{in_recovery, require_writable};
-use crate::pg::relation::{Kind, Lock, Relation, table_of};
+use crate::pg::process::require_writable;
+use crate::pg::relation::{Lock, Relation};
 use crate::pg::spi;
 use crate::pg::vector::{VectorType, check};
 use crate::settings;
 
 /// Why the table itself should be rewritten, if it should.
-fn rewrite_reason(Part { table, index }: &Part, meta: &Meta, health: &Health) -> Option<&'static str> {
+pub fn rewrite_reason(Part { table, index }: &Part, meta: &Meta, health: &Health) -> Option<&'static str> {
     if !carries_label(table, index) || health.rows == 0 {
         None
     } else if !meta.has(Meta::LABELLED) {
@@ -39,49 +39,6 @@ fn rewrite_reason(Part { table, index }: &Part, meta: &Meta, health: &Health) ->
     } else {
         health.order.filter(|order| *order < 0.8).map(|_| "the table has left cluster order")
     }
-}
-
-/// One row of the view `dbin_status`, or none for an index that is gone or that the caller may not read.
-pub fn status(call: &Call) -> Option<Value> {
-    let (oid, results) = (required(call.relation(0), "index"), call.rows());
-    let table = Relation::try_open(table_of(oid)?, Lock::Read)?;
-    let index = Relation::try_open(oid, Lock::Read)
-        .filter(|index| index.kind() == Kind::Index && index.access_method() == access_method())?;
-    let hidden = unreadable(&table, &[index.key_columns(), index.predicate_columns()].concat()).is_some()
-        || hides_rows(&table, true);
-    if hidden || !index.is_valid() || table.is_foreign_temporary() || !table.is_permanent() && in_recovery() {
-        return None;
-    }
-    let part = Part { table, index };
-    let (meta, health, share) = Index::with(&part.index, |index| {
-        Ok((
-            index.meta,
-            Health::of(&part.table, index)?,
-            crate::index::health::expected_share(index, TYPICAL_K, settings::target())?,
-        ))
-    });
-    let mut advice: Vec<String> = Vec::new();
-    advice.extend(health.need.iter().map(|(remedy, why)| match remedy {
-        Remedy::Refit => format!("Run dbin_maintain to refit: {why}."),
-        Remedy::Repack => format!("Run dbin_maintain to pack and recalibrate: {why}."),
-    }));
-    advice.extend(
-        (health.dead > 0.2).then(|| format!("Run VACUUM: about {:.0}% of the rows are dead.", 100.0 * health.dead)),
-    );
-    advice.extend(
-        rewrite_reason(&part, &meta, &health).map(|why| format!("Run dbin_maintain with rewrite => true: {why}.")),
-    );
-    let advice = if advice.is_empty() { "Nothing to do.".into() } else { advice.join(" ") };
-    results.push(&fields![
-        health.rows,
-        meta.clusters as usize,
-        health.change,
-        health.dead,
-        health.order,
-        share,
-        advice
-    ]);
-    None
 }
 
 /// Opens what the caller owns and is about to change.

@@ -1,5 +1,6 @@
 //! What an index needs, judged from its directory and a few of its lists.
 
+use dbin_core::calibration::Calibration;
 use dbin_core::search::Superseded;
 use dbin_core::survey::MIN_QUERIES;
 use dbin_core::target::Target;
@@ -70,6 +71,8 @@ impl Health {
             refit("it was rebuilt from a cluster_id whose clusters are very uneven".into())
         } else if let Some(queries) = own_queries {
             repack(format!("it was rebuilt after dbin_calibrate, which must be run again on {queries}"))
+        } else if index.generation.calibration.is_outdated() {
+            repack("it was calibrated by dbin 0.1.0, which can miss the tolerance where rows have near twins".into())
         } else if live >= small && (drifted > 0 || since_calibration(population.added as f64) > 0.2) {
             repack(format!("{} rows have been added since it was calibrated", population.added))
         } else {
@@ -80,14 +83,14 @@ impl Health {
 }
 
 /// The share of the rows that a search is expected to scan, as the index is now.
-pub fn expected_share(index: &Index, k: usize, target: Target) -> Result<f64, Superseded> {
+pub fn expected_share(index: &Index, calibration: &Calibration, k: usize, target: Target) -> Result<f64, Superseded> {
     let population = index.population()?;
     let rows = (population.present + population.strays).max(1) as f64;
     let drifted: u32 = population.drifted.iter().map(|&cluster| population.tallies[cluster as usize].present).sum();
     // Every search reads the strays and the drifted clusters, and one that starts in such a cluster reads all.
     let unvouched = (population.strays as f64 + 2.0 * f64::from(drifted)) / rows;
     let thinning = (population.calibrated as f64 / rows).max(1.0);
-    Ok((index.generation.calibration.expected_share((k as f64 * thinning) as usize, target) + unvouched).min(1.0))
+    Ok((calibration.expected_share((k as f64 * thinning) as usize, target) + unvouched).min(1.0))
 }
 
 /// Looks at up to 64 clusters. Returns the share of their rows that the snapshot does not see, and their order.

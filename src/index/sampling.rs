@@ -1,6 +1,6 @@
 //! One scan of a source, and what follows from it: a model, and the queries that will calibrate it.
 
-use dbin_core::calibration::Truth;
+use dbin_core::calibration::{Origin, Truth};
 use dbin_core::fit::{FitOptions, Recount, Sample, fit};
 use dbin_core::limits::MAX_CLUSTERS;
 use dbin_core::model::Model;
@@ -13,18 +13,18 @@ use crate::pg::process::{maintenance_memory, workers};
 use crate::pg::sorter::Sorter;
 
 /// A row in single precision if that loses nothing, or else in double.
-fn pack(row: &[f64], narrowed: &mut Vec<f32>) -> bool {
+pub fn pack<'a>(row: &'a [f64], narrowed: &'a mut Vec<f32>) -> &'a [u8] {
     narrowed.clear();
     narrowed.extend(narrow(row));
-    narrowed.iter().zip(row).fold(true, |same, (&short, &long)| same & (f64::from(short) == long))
+    let same = narrowed.iter().zip(row).fold(true, |same, (&short, &long)| same & (f64::from(short) == long));
+    if same { bytemuck::cast_slice(narrowed) } else { bytemuck::cast_slice(row) }
 }
 
-fn unpack(bytes: &[u8], dimensions: usize, row: &mut Vec<f64>) {
-    row.clear();
+pub fn unpack(bytes: &[u8], dimensions: usize) -> Vec<f64> {
     if bytes.len() == 4 * dimensions {
-        row.extend(bytes.as_chunks().0.iter().map(|word| f64::from(f32::from_ne_bytes(*word))));
+        bytes.as_chunks().0.iter().map(|word| f64::from(f32::from_ne_bytes(*word))).collect()
     } else {
-        row.extend(bytes.as_chunks().0.iter().map(|word| f64::from_ne_bytes(*word)));
+        bytemuck::pod_collect_to_vec(bytes)
     }
 }
 
@@ -55,7 +55,7 @@ impl Shuffled {
 impl Sample for Shuffled {
     fn next(&mut self, row: &mut Vec<f64>) -> Option<u64> {
         let (bytes, count) = self.advance()?;
-        unpack(&bytes, self.dimensions, row);
+        *row = unpack(&bytes, self.dimensions);
         Some(count)
     }
 }
@@ -63,8 +63,7 @@ impl Sample for Shuffled {
 /// Vectors to calibrate on.
 pub struct Queries {
     packed: Vec<Vec<u8>>,
-    /// They are rows of the table.
-    own_rows: bool,
+    origin: Origin,
 }
 
 impl Queries {
@@ -77,15 +76,7 @@ impl Queries {
     }
 
     pub fn into_truth(self, space: &Space) -> Truth {
-        let (mut row, mut point) = (Vec::new(), Vec::new());
-        let mut points = Vec::with_capacity(self.packed.len() * space.width());
-        for bytes in self.packed {
-            unpack(&bytes, space.dimensions(), &mut row);
-            if space.place_query(&row, &mut point) {
-                points.extend(narrow(&point));
-            }
-        }
-        Truth::new(points, space.width(), self.own_rows)
+        Truth::new(space, self.packed.into_iter().map(|bytes| unpack(&bytes, space.dimensions())), self.origin)
     }
 }
 
@@ -112,9 +103,7 @@ impl Sampled {
             }
             let print = fingerprint(row, options.seed);
             if survey.observe(row, print) {
-                let bytes =
-                    if pack(row, &mut narrowed) { bytemuck::cast_slice(&narrowed) } else { bytemuck::cast_slice(row) };
-                sorter.push(print, &[bytes]);
+                sorter.push(print, &[pack(row, &mut narrowed)]);
             }
         });
         let ahead = sorter.pop().map(|(print, bytes)| (print, bytes.to_vec()));
@@ -123,20 +112,20 @@ impl Sampled {
     }
 
     /// Takes the next `count` rows, and keeps as many as memory allows.
-    fn take(&mut self, count: usize, own_rows: bool) -> Queries {
+    fn take(&mut self, count: usize, origin: Origin) -> Queries {
         let room = (maintenance_memory() / 4 / (4 * self.survey.dimensions().max(1))).max(1_000);
         let taken = std::iter::from_fn(|| self.rows.advance()).take(count).enumerate();
-        Queries { packed: taken.filter_map(|(place, (bytes, _))| (place < room).then_some(bytes)).collect(), own_rows }
+        Queries { packed: taken.filter_map(|(place, (bytes, _))| (place < room).then_some(bytes)).collect(), origin }
     }
 
     /// The rows that a fit of `clusters` holds out.
     pub fn held_out(&mut self, clusters: usize) -> Queries {
-        self.take(self.survey.held_out(clusters), true)
+        self.take(self.survey.held_out(clusters), Origin::Rows)
     }
 
     /// The sample as queries from outside the table.
     pub fn into_queries(mut self) -> Queries {
-        self.take(dbin_core::survey::MAX_QUERIES, false)
+        self.take(dbin_core::survey::MAX_QUERIES, Origin::Outside)
     }
 
     /// `None` if there was no vector.

@@ -2,11 +2,12 @@
 
 use dbin_core::codes::{RowId, Shelf};
 use dbin_core::metric::Metric;
-use dbin_core::search::{Answer, Request, Search, Store, Superseded, View, search_all};
+use dbin_core::search::{Answer, Correction, LeftOut, Request, Search, Store, Superseded, View, search_all};
 
 use super::open::Index;
 use super::source::KeyReader;
 use crate::pg::heap::{Fetcher, Key, Snapshot};
+use crate::pg::horizon::Horizon;
 use crate::pg::memory::Scratch;
 use crate::pg::policy::Policy;
 use crate::pg::relation::Relation;
@@ -31,16 +32,23 @@ impl Store for IndexStore<'_, '_> {
 }
 
 /// `query` has the index's dimensions, and the metric admits it.
-pub fn search(index: &Index, query: &[f64], request: Request, judge: &mut Judge) -> Result<Answer, Superseded> {
+pub fn search(
+    index: &Index,
+    query: &[f64],
+    request: Request,
+    correction: Correction,
+    left_out: &LeftOut,
+    judge: &mut Judge,
+) -> Result<Answer, Superseded> {
     let mut store = IndexStore { index, judge };
     if let Some(engine) = index.engine_for(request)? {
         let population = index.population()?;
-        let view = View { engine, calibration: &index.generation.calibration, population: &population };
-        if let Some(search) = Search::new(view, query, request) {
+        let view = View { engine, calibration: &index.generation.calibration, population: &population, correction };
+        if let Some(search) = Search::new(view, query, request, left_out) {
             return search.run(view, &mut store);
         }
     }
-    search_all(&mut store, index.meta.strays(), request)
+    search_all(&mut store, index.meta.strays(), request, left_out)
 }
 
 /// Reads the vectors of rows that a snapshot sees.
@@ -52,21 +60,36 @@ pub struct Vectors<'a> {
     scratch: Scratch,
     detoaster: Detoaster,
     pub policy: Option<&'a Policy>,
+    /// Hides the rows that were written after it.
+    pub horizon: Option<Horizon>,
+    snapshot: Snapshot,
 }
 
 impl<'a> Vectors<'a> {
     pub fn new(table: &'a Relation, index: &'a Relation, snapshot: Snapshot) -> Self {
         let (fetcher, key, reader) = (Fetcher::new(table, snapshot), Key::of(index), KeyReader::new(index, None));
-        Self { table, fetcher, key, reader, scratch: Scratch::new(), detoaster: Detoaster::new(), policy: None }
+        Self {
+            table,
+            fetcher,
+            key,
+            reader,
+            scratch: Scratch::new(),
+            detoaster: Detoaster::new(),
+            policy: None,
+            horizon: None,
+            snapshot,
+        }
     }
 
     /// Maps the vector of the row's newest visible version; the vector is `None` if the metric gives it no distance.
     /// Returns `None` if no version is visible.
     pub fn with<R>(&mut self, row: RowId, metric: &Metric, mut work: impl FnMut(Option<&[f64]>) -> R) -> Option<R> {
-        let Self { table, fetcher, key, reader, scratch, detoaster, policy } = self;
+        let Self { table, fetcher, key, reader, scratch, detoaster, policy, horizon, snapshot } = self;
         let mut result = None;
         fetcher.versions(row, |version| {
-            if policy.is_none_or(|policy| policy.allows(table.oid(), version.id())) {
+            if policy.is_none_or(|policy| policy.allows(table.oid(), version.id()))
+                && horizon.as_ref().is_none_or(|horizon| horizon.saw(version, *snapshot))
+            {
                 let key = key.get(version).map(|key| detoaster.vector(key));
                 result = Some(scratch.run(|| work(reader.read(key, metric, Some(version.id())))));
             }

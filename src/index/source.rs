@@ -1,7 +1,9 @@
 //! Where a fit or a build gets its vectors, with errors that name the column and the row.
 
 use dbin_core::codes::RowId;
+use dbin_core::loading::Loader;
 use dbin_core::metric::Metric;
+use dbin_core::space::Space;
 
 use crate::pg::datum::{Value, quote_name, type_name};
 use crate::pg::error::{Code, fail};
@@ -15,6 +17,13 @@ pub type Visit<'a> = dyn FnMut(RowId, Option<&[f64]>, Option<usize>) + 'a;
 pub trait Source {
     /// Every vector must have `dimensions` elements, or if that is not given, as many as the first.
     fn scan(&mut self, metric: &Metric, dimensions: Option<usize>, visit: &mut Visit);
+
+    /// Passes the rows through a loader for the sake of its calibration alone.
+    fn show_to(&mut self, loader: &mut Loader, space: &Space) {
+        self.scan(space.metric(), Some(space.dimensions()), &mut |row, values, _| {
+            values.into_iter().for_each(|values| loader.add(row, values, None, &mut |_, _, _| {}));
+        });
+    }
 }
 
 fn wrong_type(what: String, kind: pgrx::pg_sys::Oid) -> ! {

@@ -192,6 +192,12 @@ impl ToSql for usize {
     }
 }
 
+impl ToSql for super::process::Timestamp {
+    fn to_sql(self) -> Option<Value> {
+        Some(Value { datum: self.microseconds().into(), kind: pg_sys::TIMESTAMPTZOID })
+    }
+}
+
 /// A `regclass`.
 impl ToSql for Oid {
     fn to_sql(self) -> Option<Value> {

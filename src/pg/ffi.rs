@@ -34,3 +34,17 @@ guarded! {
     fn pg_server_to_any(text: *const c_char, length: c_int, encoding: c_int) -> *mut c_char;
     fn pg_any_to_server(text: *const c_char, length: c_int, encoding: c_int) -> *mut c_char;
 }
+
+/// Gives SIGTERM the handler that it has in an ordinary backend.
+///
+/// # Safety
+/// This is a server process that checks for interrupts.
+pub unsafe fn die_at_next_interrupt_check_on_sigterm() {
+    unsafe extern "C-unwind" {
+        fn die(signal: c_int);
+        #[cfg_attr(feature = "pg18", link_name = "pqsignal_be")]
+        fn pqsignal(signal: c_int, handler: unsafe extern "C-unwind" fn(c_int));
+    }
+    // SAFETY: `die` only sets flags and the latch.
+    unsafe { pqsignal(libc::SIGTERM, die) };
+}

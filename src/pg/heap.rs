@@ -94,6 +94,17 @@ impl Row {
         row_id(unsafe { (*self.0).tts_tid })
     }
 
+    /// The transaction that wrote this version. `None` if the table is not a heap.
+    pub fn writer(self) -> Option<u32> {
+        // SAFETY: the slot holds a row, and a heap's slot has the system columns.
+        unsafe {
+            let is_heap = std::ptr::eq((*self.0).tts_ops, &raw const pg_sys::TTSOpsBufferHeapTuple);
+            is_heap.then(|| {
+                pg_sys::slot_getsysattr(self.0, pg_sys::MinTransactionIdAttributeNumber, &mut false).value() as u32
+            })
+        }
+    }
+
     /// `None` for NULL and for a dropped column.
     pub fn get(self, number: i16) -> Option<Value> {
         let mut null = false;

@@ -4,6 +4,7 @@
 //! releases all pins, locks and memory, and a second error in a destructor would end the process.
 
 pub mod access;
+pub mod background;
 pub mod buffer;
 pub mod call;
 mod chunk_tree;
@@ -12,6 +13,7 @@ pub mod error;
 mod ffi;
 pub mod heap;
 mod hints;
+pub mod horizon;
 pub mod memory;
 pub mod nodes;
 pub mod options;

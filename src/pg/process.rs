@@ -1,20 +1,89 @@
 //! The backend itself: interrupts, threads, memory budget and progress reports.
 
+use std::cell::Cell;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant, SystemTime};
+
 use dbin_core::workers::Workers;
 use pgrx::pg_sys;
 
-fn interrupted() -> bool {
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+/// Spares other backends a look at `POLL`.
+static POLLING: AtomicBool = AtomicBool::new(false);
+
+thread_local! {
+    /// The function to call, and when next.
+    static POLL: Cell<Option<(fn(), Instant)>> = const { Cell::new(None) };
+}
+
+/// From now on, a check for interrupts also calls `poll` from time to time, wherever an interrupt could be acted on.
+pub fn poll_regularly(poll: fn()) {
+    POLL.set(Some((poll, Instant::now())));
+    POLLING.store(true, Ordering::Relaxed);
+}
+
+fn is_interrupt_pending() -> bool {
     // SAFETY: a signal handler sets this flag, so it is read as volatile.
     unsafe { (&raw const pg_sys::InterruptPending).read_volatile() != 0 }
+}
+
+fn interrupted() -> bool {
+    is_interrupt_pending() || POLLING.load(Ordering::Relaxed) && POLL.get().is_some_and(|poll| poll.1 <= Instant::now())
 }
 
 /// Acts on a pending cancel or termination. It does nothing while a buffer is locked.
 #[inline]
 pub fn check_interrupts() {
     if interrupted() {
-        // SAFETY: callable at any point outside a critical section.
-        unsafe { pg_sys::ProcessInterrupts() };
+        act_on_interrupts();
     }
+}
+
+#[cold]
+fn act_on_interrupts() {
+    // SAFETY: callable at any point outside a critical section. The counts are this process's own.
+    let may_poll = unsafe {
+        if is_interrupt_pending() {
+            pg_sys::ProcessInterrupts();
+        }
+        pg_sys::InterruptHoldoffCount == 0 && pg_sys::CritSectionCount == 0
+    };
+    if let Some((poll, _)) = POLL.get().filter(|_| may_poll) {
+        POLL.set(Some((poll, Instant::now() + POLL_INTERVAL)));
+        poll();
+    }
+}
+
+/// A `timestamptz`. The default is the start of the year 2000.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(transparent)]
+pub struct Timestamp(i64);
+
+impl Timestamp {
+    /// It does not call PostgreSQL.
+    pub fn now() -> Self {
+        let origin = SystemTime::UNIX_EPOCH + Duration::from_secs(946_684_800);
+        Self::default() + origin.elapsed().unwrap_or_default()
+    }
+
+    pub fn microseconds(self) -> i64 {
+        self.0
+    }
+}
+
+impl std::ops::Add<Duration> for Timestamp {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0 + duration.as_micros() as i64)
+    }
+}
+
+/// The OID of the database that this process is connected to.
+pub fn database() -> u32 {
+    // SAFETY: it is set once, before any query runs.
+    unsafe { pg_sys::MyDatabaseId }.to_u32()
 }
 
 /// The backend's thread and up to `max_parallel_maintenance_workers` more, for computation alone.
@@ -53,6 +122,12 @@ pub fn random_word() -> u64 {
     let filled = unsafe { pg_sys::pg_strong_random((&raw mut word).cast(), size_of::<u64>()) };
     assert!(filled, "the server has no source of random numbers");
     word
+}
+
+/// Uniform from 0 to 1, and apart from the sequence that `setseed` fixes.
+pub fn random_share() -> f64 {
+    // SAFETY: the generator is this process's own, and was seeded when it started.
+    unsafe { pg_sys::pg_prng_double(&raw mut pg_sys::pg_global_prng_state) }
 }
 
 pub fn in_recovery() -> bool {

@@ -17,6 +17,14 @@ pub enum Lock {
     Exclusive = pg_sys::AccessExclusiveLock as i32,
 }
 
+impl Lock {
+    /// Takes it on a relation if that needs no waiting.
+    pub fn take_at_once(self, relation: Oid) -> bool {
+        // SAFETY: a lock that the transaction's end releases. The relation need not exist.
+        unsafe { pg_sys::ConditionalLockRelationOid(relation, self as i32) }
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Table,
@@ -155,8 +163,12 @@ impl Relation {
         }
     }
 
+    pub fn is_temporary(&self) -> bool {
+        self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP
+    }
+
     pub fn is_foreign_temporary(&self) -> bool {
-        self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP && !self.data().rd_islocaltemp
+        self.is_temporary() && !self.data().rd_islocaltemp
     }
 
     pub fn is_permanent(&self) -> bool {

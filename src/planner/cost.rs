@@ -35,7 +35,7 @@ pub fn estimate(
     let crowd = (wanted * facts.index_rows / facts.passing.max(1.0)).clamp(1.0, facts.index_rows.max(1.0));
     let (share, strays, clusters) = Index::with(relation, |index| {
         Ok((
-            expected_share(index, crowd as usize, target)?,
+            expected_share(index, &index.generation.calibration, crowd as usize, target)?,
             index.population()?.strays as f64,
             f64::from(index.meta.clusters),
         ))

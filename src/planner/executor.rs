@@ -210,8 +210,15 @@ impl Scan {
                 _ => Demand::All,
             };
             self.passes += 1;
-            self.resources.index.note_scan(Snapshot::new((*(*state).state).es_snapshot));
-            Stream::new(query, demand, settings::target().split(f64::from(self.spec.scans).recip()), self.spec.filtered)
+            let snapshot = Snapshot::new((*(*state).state).es_snapshot);
+            self.resources.index.note_scan(snapshot);
+            Stream::new(
+                query,
+                demand,
+                settings::target().split(f64::from(self.spec.scans).recip()),
+                self.spec.filtered,
+                snapshot,
+            )
         }
     }
 }

@@ -8,8 +8,9 @@ use dbin_core::search::{Found, Request};
 use dbin_core::target::Target;
 use rustc_hash::FxHashSet;
 
+use crate::audit::serving;
 use crate::index::open::Index;
-use crate::index::scan;
+use crate::pg::heap::Snapshot;
 use crate::pg::relation::Relation;
 use crate::pg::vector::check;
 use crate::settings;
@@ -45,6 +46,7 @@ pub struct Stream {
     /// For this scan: its share of the statement's allowance for error.
     target: Target,
     filtered: bool,
+    snapshot: Snapshot,
     searches: u32,
     /// The last search came back short, so only rows without a distance are left.
     exhausted: bool,
@@ -56,13 +58,14 @@ pub struct Stream {
 }
 
 impl Stream {
-    pub fn new(query: Option<Vec<f64>>, demand: Demand, target: Target, filtered: bool) -> Self {
+    pub fn new(query: Option<Vec<f64>>, demand: Demand, target: Target, filtered: bool, snapshot: Snapshot) -> Self {
         let (ready, at_edge) = Default::default();
         Self {
             query,
             demand,
             target,
             filtered,
+            snapshot,
             searches: 0,
             exhausted: false,
             finished: false,
@@ -110,7 +113,8 @@ impl Stream {
     fn search(&mut self, index: &Index, measure: &mut Measure, effort: &mut Effort) -> Batch {
         let (request, query) = (self.request(), self.query.as_deref().expect("there is a query"));
         let sortable = |distance: f64| if distance.is_nan() { f64::NAN } else { distance };
-        let answer = scan::search(index, query, request, &mut |row| measure(row).flatten().map(sortable))?;
+        let answer =
+            serving::search(index, query, request, self.snapshot, &mut |row| measure(row).flatten().map(sortable))?;
         (self.searches, self.exhausted) = (self.searches + 1, answer.rows.len() < request.k);
         effort.searches += 1;
         effort.clusters += answer.clusters_scanned;

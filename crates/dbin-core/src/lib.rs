@@ -3,6 +3,7 @@
 //! To build: [`survey`] the rows, [`fit`] a [`model`] to a sample of them, and pass them all through [`loading`],
 //! which yields their [`codes`] and the [`calibration`]. To query: run a [`search`] over a store of those codes.
 
+pub mod audit;
 pub mod ball;
 pub mod calibration;
 pub mod codes;

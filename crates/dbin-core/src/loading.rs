@@ -35,6 +35,7 @@ impl<'a> Loader<'a> {
         if !self.engine.model.space.place_row(values, &mut self.point) {
             return sink(None, Entry::bare(row), &[]);
         }
+        self.truth.announce(values, self.rows.len());
         self.rows.push((row, cluster));
         self.points.extend_from_slice(&self.point);
         if self.points.len() >= 1 << 19 || self.rows.len() >= 8_192 {
@@ -44,6 +45,9 @@ impl<'a> Loader<'a> {
 
     fn flush(&mut self, sink: &mut Sink) {
         const ROWS: usize = 128;
+        if self.rows.is_empty() {
+            return;
+        }
         let Engine { model, bayes, codec, .. } = self.engine;
         let (width, stride) = (model.space.width(), codec.stride());
         let narrowed = rows_from(narrow(&self.points).collect(), width);
@@ -74,11 +78,18 @@ impl<'a> Loader<'a> {
     /// Sends the last rows to `sink`, and calibrates.
     pub fn finish(mut self, sink: &mut Sink) -> (Vec<Tally>, Calibration) {
         self.flush(sink);
+        let population = Population::new(std::mem::take(&mut self.tallies), 0);
+        let calibration = self.calibrate(&population);
+        (population.tallies, calibration)
+    }
+
+    /// Calibrates for an index that holds these rows already, with this `population`.
+    pub fn calibrate(mut self, population: &Population) -> Calibration {
+        self.flush(&mut |_, _, _| {});
         drop((self.rows, self.points));
         release_freed();
-        let population = Population::new(self.tallies, 0);
-        let calibration = calibrate(self.engine, &population, self.truth, self.workers);
+        let calibration = calibrate(self.engine, population, self.truth, self.workers);
         release_freed();
-        (population.tallies, calibration)
+        calibration
     }
 }

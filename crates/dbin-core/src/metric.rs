@@ -105,6 +105,16 @@ impl Metric {
     }
 
     /// The keys `metric`, `weights` and `matrix` of the model JSON.
+    /// How unlike two rows are, in the form that [twins](crate::calibration::twins) are known by.
+    pub fn separation(&self, a: &[f64], b: &[f64]) -> f64 {
+        match self {
+            Self::Cosine => self.distance(a, b),
+            Self::InnerProduct if Self::Cosine.admits(a) && Self::Cosine.admits(b) => Self::Cosine.distance(a, b),
+            Self::InnerProduct => 1.0,
+            _ => self.distance(a, b).powi(2),
+        }
+    }
+
     pub fn to_json(&self) -> Map<String, Value> {
         let mut keys = Map::from_iter([("metric".to_owned(), json!(self.name()))]);
         match self {

@@ -191,6 +191,14 @@ pub enum Gauge {
 }
 
 impl Gauge {
+    /// How far the rounding that this gauge was made for may have moved a distance.
+    pub fn uncertainty(self, distance: f64, rounding: f64) -> f64 {
+        match self {
+            Self::Length { slack, .. } => rounding * distance + slack,
+            Self::Angle { unit, .. } => rounding * unit,
+        }
+    }
+
     /// For a query without a point: every ball covers everything.
     pub const NONE: Self = Self::Length { scale: f64::NAN, slack: 0.0 };
 

@@ -59,6 +59,13 @@ impl Target {
         (1.0 - self.value()) * (1.0 - CODE_SHARE)
     }
 
+    /// No search for k rows stops while its confidence is lower, however well the others make up for it. An answer
+    /// that has its recall is often not exact, the more so the larger k is.
+    pub(crate) fn least_confidence(self, k: usize) -> f64 {
+        let exact = if self.is_recall() { self.value().powf(k as f64) } else { self.value() };
+        (exact / 2.0).max(1.0 - 10.0 * (1.0 - exact))
+    }
+
     /// The chance, at most, that a code rules out any of the k nearest rows.
     pub(crate) fn code_budget(self) -> f64 {
         ((1.0 - self.value()) * CODE_SHARE).min(0.005)

@@ -1,11 +1,13 @@
 //! What stopping at each threshold on Λ delivered and cost, for one k.
 
+use super::coverage::Tail;
 use super::outlook::{Coefficients, FEATURES};
 
 /// Thresholds run from 2⁻¹¹ to 2⁹, six to a doubling.
 pub const THRESHOLDS: usize = 121;
 const STEPS_PER_DOUBLING: f32 = 6.0;
 const LOWEST_POWER: f32 = -11.0;
+const LOWEST_THRESHOLD: f32 = 1.0 / (1 << -LOWEST_POWER as u32) as f32;
 
 /// Places on the grid that make a factor of about 1.5.
 const LEAP: usize = 4;
@@ -39,6 +41,7 @@ pub struct Level {
     pub doubt: Curve,
     /// The same, given also that Λ leapt there from half as much again or more. That can be worse.
     pub doubt_after_leap: Curve,
+    pub tail: Tail,
 }
 
 impl Level {
@@ -82,24 +85,33 @@ pub struct Outcomes {
     passes: [[f64; 2]; THRESHOLDS],
     /// Those of them that came by a leap.
     leaps: [[f64; 2]; THRESHOLDS],
+    /// The final ball of each search.
+    pub ball_sizes: Vec<f32>,
 }
 
 /// A replayed search after one of its steps.
+#[derive(Clone, Copy)]
 pub struct Moment {
     pub expected: f32,
     pub lost: f64,
     pub share: f64,
 }
 
+impl Moment {
+    pub fn stops_every_search(&self) -> bool {
+        self.expected <= LOWEST_THRESHOLD
+    }
+}
+
 impl Outcomes {
     pub fn new() -> Self {
         let passes = [[0.0; 2]; THRESHOLDS];
-        Self { queries: 0.0, stops: [[0.0; 4]; THRESHOLDS], passes, leaps: passes }
+        Self { queries: 0.0, stops: [[0.0; 4]; THRESHOLDS], passes, leaps: passes, ball_sizes: Vec::new() }
     }
 
     /// Follows one search for as long as some threshold has not stopped it.
-    pub fn record(&mut self, moments: impl Iterator<Item = Moment>) {
-        self.queries += 1.0;
+    pub fn record(&mut self, moments: impl Iterator<Item = Moment>, weight: f64) {
+        self.queries += weight;
         let (mut running, mut highest) = (THRESHOLDS, threshold_at((THRESHOLDS - 1) as f32));
         for Moment { expected, lost, share } in moments {
             if expected > highest {
@@ -108,11 +120,11 @@ impl Outcomes {
             let place = (place_of(expected).ceil() as usize).min(running - 1);
             let missed = f64::from(u8::from(lost > 0.0));
             for sums in &mut self.stops[place..running] {
-                add(sums, &[missed, lost, lost * lost, share]);
+                add(sums, &[missed, lost, lost * lost, share].map(|term| weight * term));
             }
-            add(&mut self.passes[place], &[1.0, missed]);
+            add(&mut self.passes[place], &[weight, weight * missed]);
             if running - place >= LEAP {
-                add(&mut self.leaps[place], &[1.0, missed]);
+                add(&mut self.leaps[place], &[weight, weight * missed]);
             }
             (running, highest) = (place, threshold_at(place as f32 - 1.0));
             if running == 0 {
@@ -126,11 +138,33 @@ impl Outcomes {
         add(self.stops.as_flattened_mut(), other.stops.as_flattened());
         add(self.passes.as_flattened_mut(), other.passes.as_flattened());
         add(self.leaps.as_flattened_mut(), other.leaps.as_flattened());
+        self.ball_sizes.extend(other.ball_sizes);
         self
     }
 
-    pub fn into_level(self, k: usize, coefficients: Coefficients) -> Level {
-        let n = self.queries;
+    /// The independent searches that the recorded ones are worth.
+    pub fn queries(&self) -> f64 {
+        self.queries
+    }
+
+    /// The level for these searches, made stricter wherever the `others` fared worse.
+    pub fn level_with(&self, others: &Self, k: usize, coefficients: Coefficients) -> Level {
+        let (own, other) = (self.level(k, coefficients, true), others.level(k, coefficients, false));
+        let worse = |own: Curve, other: Curve| std::array::from_fn(|place| own[place].max(other[place]));
+        Level {
+            miss: worse(own.miss, other.miss),
+            loss: worse(own.loss, other.loss),
+            share: worse(own.share, other.share),
+            doubt: worse(own.doubt, other.doubt),
+            doubt_after_leap: worse(own.doubt_after_leap, other.doubt_after_leap),
+            tail: own.tail.wider(other.tail),
+            ..own
+        }
+    }
+
+    /// At a Λ that few of the searches came to, the doubt is large if `doubts_the_unseen`, and otherwise 0.
+    fn level(&self, k: usize, coefficients: Coefficients, doubts_the_unseen: bool) -> Level {
+        let n = self.queries.max(f64::MIN_POSITIVE);
         let loss = |[_, lost, squares, _]: [f64; 4]| {
             let variance = (squares / n - (lost / n).powi(2)).max(0.0);
             (lost + MARGIN) / n + MARGIN * (variance / n).sqrt()
@@ -141,20 +175,21 @@ impl Outcomes {
             miss: rising(self.stops.map(|sums| wilson(sums[0], n))),
             loss: rising(self.stops.map(loss)),
             share: self.stops.map(|sums| (sums[3] / n) as f32),
-            doubt: self.doubt(&self.passes),
-            doubt_after_leap: self.doubt(&self.leaps),
+            doubt: self.doubt(&self.passes, doubts_the_unseen),
+            doubt_after_leap: self.doubt(&self.leaps, doubts_the_unseen),
+            tail: Tail::of(&self.ball_sizes),
         }
     }
 
     /// Isotonic regression of the misses on Λ, by pooling adjacent violators.
-    fn doubt(&self, passes: &[[f64; 2]; THRESHOLDS]) -> Curve {
+    fn doubt(&self, passes: &[[f64; 2]; THRESHOLDS], doubts_the_unseen: bool) -> Curve {
         const MIN_POOL: f64 = 200.0;
+        let enough = MIN_POOL.min(self.queries / 4.0);
         // Each pool is (the place after its end, searches, misses).
         let mut pools: Vec<(usize, f64, f64)> = Vec::new();
         for (place, &[mut searches, mut misses]) in passes.iter().enumerate() {
             while let Some(&(_, before, missed_before)) = pools.last()
-                && (before < MIN_POOL.min(self.queries / 4.0)
-                    || missed_before * searches >= misses * before && searches > 0.0)
+                && (before < enough || missed_before * searches >= misses * before && searches > 0.0)
             {
                 (searches, misses) = (searches + before, misses + missed_before);
                 pools.pop();
@@ -163,7 +198,7 @@ impl Outcomes {
         }
         rising(std::array::from_fn(|place| {
             let &(_, searches, misses) = pools.iter().find(|pool| place < pool.0).expect("the pools cover the grid");
-            if searches > 0.0 { wilson(misses, searches) } else { 1.0 }
+            if searches >= enough || doubts_the_unseen { wilson(misses, searches) } else { 0.0 }
         }))
     }
 }
@@ -173,9 +208,10 @@ fn add(sums: &mut [f64], terms: &[f64]) {
 }
 
 /// The upper end of Wilson's score interval.
-fn wilson(events: f64, trials: f64) -> f64 {
+pub fn wilson(events: f64, trials: f64) -> f64 {
     let z = MARGIN;
-    (events + z * z / 2.0 + z * (events * (1.0 - events / trials) + z * z / 4.0).sqrt()) / (trials + z * z)
+    (events + z * z / 2.0 + z * (events * (1.0 - events / trials.max(f64::MIN_POSITIVE)).max(0.0) + z * z / 4.0).sqrt())
+        / (trials + z * z)
 }
 
 fn rising(values: [f64; THRESHOLDS]) -> Curve {
@@ -200,12 +236,12 @@ mod tests {
         };
         for query in 0..10_000 {
             if query < 1_000 {
-                outcomes.record([moment(low, query % 10 < 3)].into_iter());
+                outcomes.record([moment(low, query % 10 < 3)].into_iter(), 1.0);
             } else {
-                outcomes.record((low..=high).rev().map(|place| moment(place, query % 10 < (place - low) / 2)));
+                outcomes.record((low..=high).rev().map(|place| moment(place, query % 10 < (place - low) / 2)), 1.0);
             }
         }
-        let level = outcomes.into_level(10, [0.0; FEATURES]);
+        let level = outcomes.level_with(&outcomes, 10, [0.0; FEATURES]);
         assert!(level.doubt_at(low as f32, low as f32) < 0.04);
         assert!((0.3..0.34).contains(&level.doubt_at(low as f32, high as f32)));
     }

@@ -5,20 +5,27 @@
 //! j's rows inside the query ball. A search stops when Λ, the sum of λ over the unscanned clusters, falls under a
 //! threshold, and the thresholds come from replaying searches whose true answers are known (split-conformal).
 
+mod coverage;
 mod curves;
+mod lesson;
 pub(crate) mod outlook;
 mod regression;
 mod replay;
+mod sample;
+mod stored;
 mod truth;
+pub mod twins;
 
-use self::curves::{Level, last_within, place_of, threshold_at, value_at};
+pub use self::coverage::Coverage;
+use self::coverage::NOVELTY_SLACK;
+use self::curves::{Level, last_within, place_of, threshold_at, value_at, wilson};
 use self::outlook::Coefficients;
+pub use self::outlook::Position;
 pub(crate) use self::regression::PRIOR;
 pub use self::replay::calibrate;
-pub use self::truth::Truth;
-use crate::error::Result;
+pub use self::truth::{DEEP, Origin, Truth};
+use crate::survey::MAX_QUERIES;
 use crate::target::Target;
-use crate::wire::{Reader, Writer, require};
 
 /// The values of k that are replayed. Others are interpolated; larger ones are searched exactly.
 const GRID: [usize; 10] = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1_000];
@@ -29,7 +36,8 @@ pub struct Calibration {
     levels: Vec<Level>,
     /// The sample says nothing about a query that lies farther out than all of its own.
     max_novelty: f32,
-    queries: u32,
+    /// `None` if there are no levels, or they [are outdated](Self::is_outdated).
+    coverage: Option<Coverage>,
 }
 
 /// How to order and when to stop, for one k and one target.
@@ -43,6 +51,8 @@ pub struct Rule<'a> {
     levels: [&'a Level; 2],
     /// How far k lies from the first level toward the second.
     blend: f32,
+    /// Λ is taken to be this many times what is predicted. The threshold has been divided by it.
+    inflation: f32,
 }
 
 impl Rule<'_> {
@@ -51,24 +61,40 @@ impl Rule<'_> {
         Self { threshold: 0.0, ..self }
     }
 
+    /// The same rule, where Λ may be `factor` times what is predicted.
+    pub fn stricter(self, factor: f32) -> Self {
+        Self { threshold: self.threshold / factor, inflation: self.inflation * factor, ..self }
+    }
+
+    /// The factor for a ball of this [size](outlook::Outlook::ball_size), which is 1 unless the sample seldom had it.
+    pub fn caution(&self, ball_size: f32) -> f32 {
+        self.levels[0].tail.toward(self.levels[1].tail, self.blend).rarity(ball_size)
+    }
+
     /// The probability that the unscanned clusters hold no nearer row, when Λ is `expected`.
     pub fn confidence(&self, expected: f32) -> f64 {
+        let (expected, threshold) = (expected * self.inflation, self.threshold * self.inflation);
         let place = place_of(expected);
         if threshold_at(place) < 0.99 * expected {
             return 0.0;
         }
-        let [low, high] = self.levels.map(|level| level.doubt_at(place, place_of(self.threshold)));
+        let [low, high] = self.levels.map(|level| level.doubt_at(place, place_of(threshold)));
         f64::from(1.0 - (low + (high - low) * self.blend))
     }
 }
 
 impl Calibration {
-    pub fn queries(&self) -> u32 {
-        self.queries
+    pub fn coverage(&self) -> Option<&Coverage> {
+        self.coverage.as_ref()
+    }
+
+    /// Whether release 0.1.0 made it. That took a row's twins for neighbours that a new query would have too.
+    pub fn is_outdated(&self) -> bool {
+        !self.levels.is_empty() && self.coverage.is_none()
     }
 
     pub(crate) fn covers(&self, novelty: f32) -> bool {
-        novelty <= self.max_novelty * 1.05
+        novelty <= self.max_novelty * (1.0 + NOVELTY_SLACK)
     }
 
     /// The rule for the k nearest rows of a ball that holds `crowd` rows in all, the others being dead or filtered
@@ -82,11 +108,13 @@ impl Calibration {
         let blend = if high > low { (crowd / low).ln() / (high / low).ln() } else { 1.0 };
         let levels = if blend < 1.0 { levels } else { [levels[1]; 2] };
         let budget = target.cluster_budget() as f32;
+        let most_doubt = 1.0 - target.least_confidence(k) as f32;
         let place = |level: &Level| {
             // An exact answer has full recall, so the tolerance's threshold serves a recall too.
             let by_recall = last_within(&level.loss, budget * k as f32 / crowd).filter(|_| target.is_recall());
             let laxest = last_within(&level.miss, budget).into_iter().chain(by_recall).reduce(f32::max);
-            laxest.map(|place| level.tightened(place))
+            let backstop = level.doubt.partition_point(|doubt| *doubt <= most_doubt).checked_sub(1)?;
+            laxest.map(|place| level.tightened(place).min(backstop as f32))
         };
         let places = [place(levels[0])?, place(levels[1])?];
         let mix = |low: f32, high: f32| low + (high - low) * blend;
@@ -96,6 +124,7 @@ impl Calibration {
             share: mix(value_at(&levels[0].share, places[0]), value_at(&levels[1].share, places[1])),
             levels,
             blend,
+            inflation: 1.0,
         })
     }
 
@@ -108,18 +137,34 @@ impl Calibration {
         self.rule(k, k as f32, target).map_or(1.0, |rule| rule.share.into())
     }
 
-    pub fn to_bytes(&self) -> Vec<u8> {
-        let mut out = Writer::default();
-        out.array(&self.levels);
-        out.value(self.max_novelty);
-        out.value(self.queries);
-        out.finish()
+    /// Why there is no rule for this target, if there is none.
+    pub fn obstacle(&self, k: usize, target: Target) -> Option<Obstacle> {
+        if self.vouches(k, target) {
+            return None;
+        }
+        // A sample without a miss vouches for no more than its size allows.
+        let suffices = |searches: f32| wilson(0.0, searches.into()) <= target.cluster_budget();
+        let (twinned, independent) = self.coverage.map_or((0.0, 0.0), |known| (known.twinned, known.independent));
+        Some(if !suffices(MAX_QUERIES as f32 * 0.75) || k > GRID[GRID.len() - 1] {
+            Obstacle::StrictTarget
+        } else if suffices(independent) && self.levels.last().is_some_and(|level| level.k as usize >= k) {
+            Obstacle::Unpredictable
+        } else if twinned > 0.5 {
+            Obstacle::FewGroups
+        } else {
+            Obstacle::FewRows
+        })
     }
+}
 
-    pub fn from_bytes(mut bytes: impl std::io::Read) -> Result<Self> {
-        let mut input = Reader::new(&mut bytes);
-        let read = Self { levels: input.array()?, max_novelty: input.value()?, queries: input.value()? };
-        require(read.levels.is_sorted_by(|a, b| 0 < a.k && a.k < b.k), "calibration levels out of order")?;
-        input.finish().map(|()| read)
-    }
+/// What keeps a calibration from vouching for a target.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    /// No sample is large enough to show so rare a miss, or is replayed for so large a k.
+    StrictTarget,
+    FewRows,
+    /// The rows are twins of too few items.
+    FewGroups,
+    /// Too many of the sample's neighbours lay in clusters where none was expected.
+    Unpredictable,
 }

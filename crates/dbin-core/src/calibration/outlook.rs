@@ -3,13 +3,16 @@
 
 use multiversion::multiversion;
 
-use crate::lanes::{exp, ln, sum3};
+use super::twins::Displacement;
+use crate::lanes::{exp, ln, sum1, sum3};
 use crate::mixture::{Mixture, NARROW};
 use crate::population::Tally;
 use crate::search::Engine;
 
-pub const FEATURES: usize = 14;
+pub const FEATURES: usize = 18;
 pub type Coefficients = [f32; FEATURES];
+/// See [`Outlook::position`].
+pub type Position = [f32; 2];
 
 /// The sums over each cluster's variances that do not depend on the query.
 pub struct Spreads {
@@ -95,6 +98,11 @@ impl Sight {
             plane * spread,
             rank * nearest,
             rank * rank,
+            // These let one regression serve both the small ball of a row among its twins and that of a new query.
+            nearest * nearest,
+            nearest * plane * plane,
+            nearest * gaussian,
+            nearest * gap,
         ]
     }
 }
@@ -109,18 +117,28 @@ pub struct Outlook {
     separations: Vec<f32>,
     /// The fields of [`Sight`], a column each.
     sights: [Vec<f32>; 7],
+    displacement: Displacement,
 }
 
 impl Outlook {
-    pub fn new(point: Vec<f32>, engine: &Engine) -> Self {
+    /// `displacement` is empty but for a row that stands for a new query. It must leave a cluster.
+    pub fn new(point: Vec<f32>, engine: &Engine, displacement: Displacement) -> Self {
+        /// Ranks a removed cluster last, and keeps its features finite.
+        const OUT_OF_SIGHT: f32 = 1e18;
         let (mixture, sketch) = (&engine.model.mixture, &engine.bayes.means);
-        let gaps = sketch.gaps(mixture.means.view(), &point);
+        let mut gaps = sketch.gaps(mixture.means.view(), &point);
+        displacement.moved.iter().for_each(|&(cluster, factor)| gaps[cluster] *= factor);
+        displacement.removed.iter().for_each(|&cluster| gaps[cluster] = OUT_OF_SIGHT);
         let mut order: Vec<u64> =
             (0..).zip(gaps).map(|(cluster, gap)| u64::from(gap.to_bits()) << 32 | cluster).collect();
         let nearest = *order.iter().min().expect("a mixture has a cluster") as u32 as usize;
         order.swap(0, nearest);
         let separations = sketch.gaps(mixture.means.view(), mixture.mean(nearest));
-        Self { point, order, separations, sights: Default::default() }
+        Self { point, order, separations, sights: Default::default(), displacement }
+    }
+
+    pub fn displacement(&self) -> &Displacement {
+        &self.displacement
     }
 
     pub fn point(&self) -> &[f32] {
@@ -148,6 +166,18 @@ impl Outlook {
     /// How far the query lies from the nearest mean, against how far rows do.
     pub fn novelty(&self, spreads: &Spreads) -> f32 {
         self.gap(0) / (spreads.total(self.cluster(0)) + spreads.typical)
+    }
+
+    /// The logarithms of the novelty and of the squared distance from the table's centre, by which kinds of query are
+    /// told apart.
+    pub fn position(&self, spreads: &Spreads) -> Position {
+        [self.novelty(spreads), sum1(&self.point, |x| x * x) / spreads.typical]
+            .map(|ratio| ratio.clamp(1e-4, 1e20).ln())
+    }
+
+    /// ln(r² / squared distance to the nearest mean), within the range that the regression sees.
+    pub fn ball_size(&self, squared_radius: f32) -> f32 {
+        ln_ratio(squared_radius.max(TINY).ln() - self.gap(0).max(TINY).ln())
     }
 
     /// Ranks the nearest `count` clusters.

@@ -9,7 +9,8 @@ use crate::lanes::{exp, sum2, sum3};
 
 /// The coefficients that the penalty pulls toward. They decide the order of the clusters where the sample has
 /// nothing to say, as when no query has a neighbour outside its own cluster: near planes and low ranks first.
-pub const PRIOR: Coefficients = [0.0, -1.0, -3.0, 0.0, 0.0, 0.0, -1.0, 0.0, 0.5, 0.0, 0.0, 0.0, 0.0, 0.0];
+pub const PRIOR: Coefficients =
+    [0.0, -1.0, -3.0, 0.0, 0.0, 0.0, -1.0, 0.0, 0.5, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0];
 /// Tied and discrete data make the features collinear.
 const RIDGE: f64 = 0.5;
 

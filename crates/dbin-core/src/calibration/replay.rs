@@ -1,16 +1,14 @@
-//! Learns from the sample: fits λ on a quarter of the queries, and replays the searches of the rest.
+//! Learns from the sample: fits λ on a quarter of the queries, and replays the searches of the rest. The
+//! thresholds must hold both for queries like the rows and for queries of new items.
 
-use std::ops::Range;
-
-use rand::{RngExt, SeedableRng};
-use rand_xoshiro::Xoshiro256PlusPlus;
-
+use super::coverage::Coverage;
 use super::curves::{Moment, Outcomes};
-use super::outlook::{Coefficients, Outlook, Reach, Sight};
+use super::lesson::Lesson;
+use super::outlook::{Coefficients, Position};
 use super::regression::Observations;
+use super::sample::{Case, Sample};
 use super::truth::{DEEP, Neighbour, Truth};
 use super::{Calibration, GRID};
-use crate::mixture::row_of;
 use crate::population::Population;
 use crate::search::{Engine, Frontier};
 use crate::survey::MIN_QUERIES;
@@ -23,94 +21,95 @@ pub fn calibrate(engine: &Engine, population: &Population, mut truth: Truth, wor
     }
     truth.finish(workers);
     let grid: Vec<usize> = GRID.into_iter().filter(|&k| truth.neighbours[0].found.len() > k).collect();
-    let outlook = |query: usize| Outlook::new(row_of(truth.queries.view(), query).to_vec(), engine);
-
     let pupils = count / 4;
-    let lessons = workers
-        .map(0..pupils, |query| Lesson::new(engine, population, outlook(query), &truth.neighbours[query].found, query));
+    let sample = Sample::new(engine, population, &truth, count - pupils, workers);
+
+    let lessons = workers.map(0..pupils, |query| {
+        let lesson = |case| Lesson::new(engine, population, case, query);
+        let as_row = sample.has_twins(query).then(|| lesson(sample.as_row(query)));
+        [sample.as_new(query).map(lesson), as_row]
+    });
     let coefficients = workers.map(&grid, |&k| {
         let mut observations = Observations::default();
-        lessons
-            .iter()
-            .zip(&truth.neighbours)
-            .for_each(|(lesson, neighbours)| lesson.teach(k, &neighbours.found, &mut observations));
+        lessons.iter().flatten().flatten().for_each(|lesson| lesson.teach(k, &mut observations));
         observations.fit()
     });
     drop(lessons);
 
     let witnesses: Vec<usize> = (pupils..count).collect();
-    let parts = workers.map(witnesses.chunks(32), |queries| {
-        let (mut outcomes, mut novelty) = (vec![Outcomes::new(); grid.len()], 0.0_f32);
+    let rules: Vec<_> = grid.into_iter().zip(coefficients).collect();
+    let parts = workers.map(witnesses.chunks(64), |queries| {
+        let [mut as_new, mut as_row] = [(); 2].map(|()| Record::new(rules.len()));
         for &query in queries {
-            let neighbours = &truth.neighbours[query];
-            let mut frontier = Frontier::new(outlook(query));
-            let mut answer = Answer::new(&neighbours.found, population.tallies.len());
-            novelty = novelty.max(frontier.outlook().novelty(&engine.spreads));
-            for ((&k, coefficients), outcomes) in grid.iter().zip(&coefficients).zip(&mut outcomes) {
-                if k < neighbours.depth {
-                    outcomes.record(replay(engine, population, &mut frontier, coefficients, &mut answer, k));
-                }
+            let replay = |case, records: &mut [&mut Record]| replay_all(engine, population, &rules, case, records);
+            if !sample.has_twins(query) {
+                replay(sample.as_row(query), &mut [&mut as_new, &mut as_row]);
+                continue;
+            }
+            replay(sample.as_row(query), &mut [&mut as_row]);
+            if let Some(case) = sample.as_new(query) {
+                replay(case, &mut [&mut as_new]);
             }
         }
-        (outcomes, novelty)
+        [as_new, as_row]
     });
-    let merge = |a: (Vec<Outcomes>, f32), b: (Vec<Outcomes>, f32)| {
-        (a.0.into_iter().zip(b.0).map(|(a, b)| a.merge(b)).collect(), a.1.max(b.1))
-    };
-    let (outcomes, max_novelty) = parts.into_iter().reduce(merge).expect("there are queries");
-    let levels =
-        outcomes.into_iter().zip(grid).zip(coefficients).map(|((outcomes, k), fitted)| outcomes.into_level(k, fitted));
-    Calibration { levels: levels.collect(), max_novelty, queries: count as u32 }
+    let merge = |[a, b]: [Record; 2], [c, d]: [Record; 2]| [a.merge(c), b.merge(d)];
+    let [as_new, as_row] = parts.into_iter().reduce(merge).expect("there are queries");
+
+    let independent = as_new.outcomes.first().map_or(0.0, Outcomes::queries) as f32;
+    let levels = as_new.outcomes.iter().zip(&as_row.outcomes).zip(rules);
+    Calibration {
+        levels: levels.map(|((new, row), (k, coefficients))| new.level_with(row, k, coefficients)).collect(),
+        max_novelty: as_new.max_novelty.max(as_row.max_novelty),
+        coverage: Some(Coverage::new([&as_new.positions, &as_row.positions], &sample, independent)),
+    }
 }
 
-/// One query's clusters, as examples. Far clusters without neighbours are thinned, and weighted to make up for it.
-struct Lesson {
-    nearest_gap: f32,
-    /// Each cluster's sight, its weight, and its part of `places`.
-    examples: Box<[(Sight, f32, Range<u16>)]>,
-    /// Where the clusters' rows stand among the neighbours.
-    places: Vec<u16>,
+/// What the replayed searches of one kind showed.
+struct Record {
+    /// For each k.
+    outcomes: Vec<Outcomes>,
+    positions: Vec<Position>,
+    max_novelty: f32,
 }
 
-impl Lesson {
-    fn new(
-        engine: &Engine,
-        population: &Population,
-        mut outlook: Outlook,
-        neighbours: &[Neighbour],
-        seed: usize,
-    ) -> Self {
-        const ALWAYS_KEPT: f32 = 8.0;
-        outlook.rank(usize::MAX, &engine.model.mixture, &engine.spreads, &population.tallies);
-        let own = engine.own_cluster(&outlook);
-        let mut places = vec![Vec::new(); outlook.clusters()];
-        (0..).zip(neighbours).for_each(|(place, neighbour)| places[neighbour.cluster as usize].push(place));
-        let mut random = Xoshiro256PlusPlus::seed_from_u64(seed as u64);
-        let (mut examples, mut kept) = (Vec::new(), Vec::with_capacity(neighbours.len()));
-        for rank in (0..outlook.clusters()).filter(|&rank| outlook.cluster(rank) != own) {
-            let places = &places[outlook.cluster(rank)];
-            let weight = if places.is_empty() { (rank as f32 / ALWAYS_KEPT).max(1.0) } else { 1.0 };
-            if random.random::<f32>() * weight < 1.0 {
-                examples.push((outlook.sight(rank), weight, kept.len() as u16..(kept.len() + places.len()) as u16));
-                kept.extend(places);
-            }
-        }
-        Self { nearest_gap: outlook.gap(0), examples: examples.into(), places: kept }
+impl Record {
+    fn new(levels: usize) -> Self {
+        Self { outcomes: vec![Outcomes::new(); levels], positions: Vec::new(), max_novelty: 0.0 }
     }
 
-    /// A search asks about a cluster before scanning it, so each is shown at the radius that the other clusters give.
-    fn teach(&self, k: usize, neighbours: &[Neighbour], observations: &mut Observations) {
-        let reach_at = |place: usize| Reach::new(neighbours[place.min(neighbours.len() - 1)].gap, self.nearest_gap);
-        if neighbours[k - 1].gap == 0.0 {
-            return;
+    fn merge(mut self, other: Self) -> Self {
+        self.outcomes = self.outcomes.into_iter().zip(other.outcomes).map(|(own, other)| own.merge(other)).collect();
+        self.positions.extend(other.positions);
+        Self { max_novelty: self.max_novelty.max(other.max_novelty), ..self }
+    }
+}
+
+/// Replays one query's search for each k whose neighbours are known, and enters it in the `records`.
+fn replay_all(
+    engine: &Engine,
+    population: &Population,
+    rules: &[(usize, Coefficients)],
+    Case { outlook, neighbours, weight }: Case,
+    records: &mut [&mut Record],
+) {
+    for record in &mut *records {
+        record.positions.push(outlook.position(&engine.spreads));
+        record.max_novelty = record.max_novelty.max(outlook.novelty(&engine.spreads));
+    }
+    let (mut frontier, mut answer) = (Frontier::new(outlook), Answer::new(&neighbours, population.tallies.len()));
+    let mut moments = Vec::new();
+    for (level, (k, coefficients)) in rules.iter().enumerate().filter(|(_, rule)| rule.0 < neighbours.len()) {
+        moments.clear();
+        for moment in replay(engine, population, &mut frontier, coefficients, &mut answer, *k) {
+            moments.push(moment);
+            if moment.stops_every_search() {
+                break;
+            }
         }
-        let plain = reach_at(k - 1);
-        for (sight, weight, part) in &self.examples {
-            let places = &self.places[part.start.into()..part.end.into()];
-            let inside =
-                places.iter().enumerate().take_while(|&(before, &place)| usize::from(place) < k + before).count();
-            let reach = if inside == 0 { plain } else { reach_at(k - 1 + inside) };
-            observations.push(sight.features(&reach), inside.min(k) as f32, *weight);
+        for record in &mut *records {
+            record.outcomes[level].record(moments.iter().copied(), weight);
+            record.outcomes[level].ball_sizes.push(frontier.outlook().ball_size(neighbours[k - 1].gap));
         }
     }
 }

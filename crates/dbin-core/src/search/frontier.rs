@@ -62,14 +62,11 @@ impl Frontier {
     /// Starts over, with nothing scanned.
     pub fn restart(&mut self, engine: &Engine, population: &Population, coefficients: Option<Coefficients>) {
         self.scanned.fill(false);
+        self.outlook.displacement().removed.iter().for_each(|&cluster| self.scanned[cluster] = true);
         self.factors.clear();
         (self.coefficients, self.squared_radius) = (coefficients, f32::INFINITY);
         self.own = Some(engine.own_cluster(&self.outlook));
         self.consider(engine, population, if coefficients.is_some() { FIRST_BLOCK } else { usize::MAX });
-    }
-
-    pub fn own(&self) -> Option<usize> {
-        self.own
     }
 
     pub fn set_coefficients(&mut self, coefficients: Coefficients) {
@@ -85,8 +82,9 @@ impl Frontier {
         if count > known {
             let blur = self.blur();
             let clearance = |rank| {
-                let gap = engine.bayes.means.at_least(self.outlook.gap(rank));
-                clearance(gap, population.tallies[self.outlook.cluster(rank)].radius, blur)
+                let cluster = self.outlook.cluster(rank);
+                let gap = self.outlook.gap(rank) / self.outlook.displacement().factor(cluster);
+                clearance(engine.bayes.means.at_least(gap), population.tallies[cluster].radius, blur)
             };
             self.clearances.extend((known..count).map(clearance));
         }

@@ -1,22 +1,30 @@
 //! The search loop (the paper's section 4): the query's own cluster first, then the others by their chance of
 //! holding a nearer row, until the target is met.
 
+mod basis;
+mod drift;
 mod frontier;
+mod interface;
 mod pool;
 mod rates;
 
+use self::basis::Basis;
+pub use self::basis::Correction;
+use self::drift::drift_duties;
 pub(crate) use self::frontier::Frontier;
+pub use self::interface::{Answer, Course, LeftOut, Request, Step, Store, Superseded, View};
 pub use self::pool::Found;
 use self::pool::Pool;
 use crate::calibration::outlook::{Outlook, Spreads};
-use crate::calibration::{Calibration, PRIOR, Rule};
-use crate::codes::{Candidate, Codec, Probe, RowId, Shelf};
-use crate::lanes::squared_gap;
+use crate::calibration::{Obstacle, PRIOR, Position, Rule};
+use crate::codes::{Candidate, Codec, Probe};
 use crate::mixture::{BayesRule, Covariance};
 use crate::model::Model;
-use crate::population::Population;
 use crate::space::{Gauge, narrow};
 use crate::target::Target;
+
+/// The caution at which a ball is larger than all but 1 in 400 of the sample's.
+const RARE: f32 = 20.0;
 
 /// A model with all that is derived from it once.
 pub struct Engine {
@@ -35,82 +43,28 @@ impl Engine {
     }
 
     pub(crate) fn own_cluster(&self, outlook: &Outlook) -> usize {
-        match self.model.mixture.covariance {
-            Covariance::Shared => outlook.cluster(0),
-            _ => self.bayes.assign_one(&self.model.mixture, outlook.point()) as usize,
-        }
+        let by_rule = (self.model.mixture.covariance != Covariance::Shared)
+            .then(|| self.bayes.assign_one(&self.model.mixture, outlook.point()) as usize);
+        by_rule.filter(|&cluster| !outlook.displacement().removes(cluster)).unwrap_or(outlook.cluster(0))
     }
-}
-
-/// The index was rebuilt under the search, which must start again.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Superseded;
-
-/// Where the rows are.
-pub trait Store {
-    /// Shows the rows of a cluster, or with `None` the strays, which have no codes.
-    fn scan(&mut self, cluster: Option<usize>, visit: &mut dyn FnMut(Shelf)) -> Result<(), Superseded>;
-
-    /// A row's true distance from the query, or `None` if it is dead or filtered out.
-    fn distance(&mut self, row: RowId) -> Option<f64>;
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Request {
-    pub k: usize,
-    pub target: Target,
-    /// Stop at the first chance after scoring this many rows.
-    pub max_rows: Option<u64>,
-    /// Order and stop by the published, uncalibrated rule.
-    pub paper_rule: bool,
-    /// The store is likely to reject many rows.
-    pub filtered: bool,
-    /// The relative precision of the store's distances.
-    pub rounding: f64,
-    /// A row to pass over, because it is the query.
-    pub left_out: Option<RowId>,
-}
-
-impl Request {
-    pub fn new(k: usize, target: Target) -> Self {
-        Self { k, target, max_rows: None, paper_rule: false, filtered: false, rounding: 1e-13, left_out: None }
-    }
-}
-
-/// All that a search reads of an index, apart from its rows.
-#[derive(Clone, Copy)]
-pub struct View<'a> {
-    pub engine: &'a Engine,
-    pub calibration: &'a Calibration,
-    pub population: &'a Population,
-}
-
-/// A cluster that was scanned, with the chance that it had of holding a nearer row.
-#[derive(Clone, Copy, Debug)]
-pub struct Step {
-    pub cluster: usize,
-    pub probability: f64,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Answer {
-    /// Nearest first.
-    pub rows: Vec<Found>,
-    /// The probability that `rows` are exactly the nearest.
-    pub confidence: f64,
-    pub rows_scanned: u64,
-    pub clusters_scanned: u64,
 }
 
 /// Compares the query with every row of the given lists. It serves indexes and queries that have no points.
-pub fn search_all(store: &mut impl Store, clusters: usize, request: Request) -> Result<Answer, Superseded> {
-    let mut pool = Pool::new(Request { filtered: true, ..request }, Gauge::NONE, f64::NEG_INFINITY);
+pub fn search_all(
+    store: &mut impl Store,
+    clusters: usize,
+    request: Request,
+    left_out: &LeftOut,
+) -> Result<Answer, Superseded> {
+    let mut pool =
+        Pool::new(Request { filtered: true, ..request }, Gauge::NONE, f64::NEG_INFINITY, left_out.rows.clone());
     let mut rows_scanned = 0;
     for list in (0..clusters).map(Some).chain([None]) {
         rows_scanned += offer_all(store, list, &mut pool)?;
         pool.confirm(store);
     }
-    Ok(Answer { rows: pool.answer(), confidence: 1.0, rows_scanned, clusters_scanned: clusters as u64 })
+    let course = Course { exhaustive: true, ..Course::default() };
+    Ok(Answer { rows: pool.answer(), confidence: 1.0, rows_scanned, clusters_scanned: clusters as u64, course })
 }
 
 fn offer_all(store: &mut impl Store, list: Option<usize>, pool: &mut Pool) -> Result<u64, Superseded> {
@@ -134,8 +88,10 @@ pub struct Search {
     frontier: Frontier,
     pool: Pool,
     probe: Probe,
-    /// The calibration applies to this query.
-    vouched: bool,
+    position: Position,
+    basis: Basis,
+    /// Where the table's calibration let the search stop and the audit's did not: its confidence and its rows then.
+    first_stop: Option<(f64, Vec<Found>)>,
     /// Clusters to scan whatever Λ says, if the ball reaches them, each with its clearance; the next is last.
     duties: Vec<(usize, f32)>,
     /// `duties` holds every unscanned cluster, and ranking has stopped.
@@ -150,24 +106,28 @@ pub struct Search {
 
 impl Search {
     /// `None` if the query has no point; [`search_all`] then answers it.
-    pub fn new(view: View, query: &[f64], request: Request) -> Option<Self> {
+    pub fn new(view: View, query: &[f64], request: Request, left_out: &LeftOut) -> Option<Self> {
         let (engine, space) = (view.engine, &view.engine.model.space);
         let mut point = Vec::new();
         if !space.place_query(query, &mut point) {
             return None;
         }
         let request = Request { paper_rule: request.paper_rule && request.target.value() < 1.0, ..request };
-        let mut frontier = Frontier::new(Outlook::new(narrow(&point).collect(), engine));
-        let rule = view.calibration.rule(request.k, request.k as f32, request.target);
-        let coefficients = rule.map_or(PRIOR, |rule| rule.coefficients);
+        let outlook = Outlook::new(narrow(&point).collect(), engine, left_out.displacement.clone());
+        let position = outlook.position(&engine.spreads);
+        let basis = Basis::of(view, &outlook, position, request);
+        let rule = basis.rule(view, request.k, request.k as f32, request.target);
+        let (mut frontier, coefficients) = (Frontier::new(outlook), rule.map_or(PRIOR, |rule| rule.coefficients));
         frontier.restart(engine, view.population, (!request.paper_rule).then_some(coefficients));
-        let own = frontier.own().expect("nothing is scanned yet") as u32;
-        let vouched = view.calibration.covers(frontier.outlook().novelty(&engine.spreads))
-            && view.population.drifted.binary_search(&own).is_err();
-        let certain = request.paper_rule || !vouched || rule.is_none();
+        let certain = request.paper_rule || rule.is_none();
         Some(Self {
             deviations: if certain { f32::INFINITY } else { request.target.deviations(request.k) },
-            pool: Pool::new(request, space.gauge(query, request.rounding), space.metric().floor()),
+            pool: Pool::new(
+                request,
+                space.gauge(query, request.rounding),
+                space.metric().floor(),
+                left_out.rows.clone(),
+            ),
             duties: if certain { Vec::new() } else { drift_duties(view, &frontier) },
             probe: Probe::default(),
             sweeping: false,
@@ -178,7 +138,9 @@ impl Search {
             request,
             point,
             frontier,
-            vouched,
+            position,
+            basis,
+            first_stop: None,
         })
     }
 
@@ -199,7 +161,7 @@ impl Search {
             match self.choose(view) {
                 Ok(next) => break next,
                 // Estimates may say stop; only confirmed rows may end the search.
-                Err(confidence) if self.pool.is_confirmed() => self.confidence = Some(confidence),
+                Err(confidence) if self.pool.is_confirmed() => self.stop(confidence),
                 Err(_) => self.confirm(view, store)?,
             }
         };
@@ -214,11 +176,39 @@ impl Search {
         Ok(Some(Step { cluster, probability: -f64::from(-rate).exp_m1() }))
     }
 
+    /// Ends the search, unless the audit's calibration must be satisfied too.
+    fn stop(&mut self, confidence: f64) {
+        if self.basis == Basis::TableThenAudit {
+            (self.basis, self.first_stop) = (Basis::Audit, Some((confidence, self.pool.answer())));
+        } else {
+            // Either calibration may be the one that speaks for this query, unless the rest has been scanned.
+            let first = self.first_stop.as_ref().filter(|_| !self.sweeping).map_or(1.0, |first| first.0);
+            self.confidence = Some(confidence.min(first));
+        }
+    }
+
     /// The best answer so far.
     pub fn answer(&mut self, view: View, store: &mut impl Store) -> Result<Answer, Superseded> {
         self.confirm(view, store)?;
+        let (rows, Request { k, target, .. }) = (self.pool.answer(), self.request);
+        let is_displaced = |earlier: &&Found| rows.last().is_some_and(|last| earlier.distance > last.distance);
+        let rule = view.calibration.rule(k, (k + self.pool.rejected()) as f32, target);
+        let is_unfamiliar =
+            |rule: Rule| !basis::is_familiar(view, self.position) || rule.caution(self.ball_size()) > RARE;
+        // Real queries can make up for a sample of rows that is of the wrong sort, but not for a table that is small.
+        let is_misled =
+            || matches!(view.calibration.obstacle(k, target), Some(Obstacle::FewGroups | Obstacle::Unpredictable));
+        let unfamiliar = rule.map_or_else(is_misled, is_unfamiliar);
+        let course = Course {
+            position: (rule.is_some() || unfamiliar).then_some(self.position),
+            unfamiliar,
+            exhaustive: self.sweeping,
+            gained: self.first_stop.as_ref().map_or(0, |first| first.1.iter().filter(is_displaced).count()),
+            rejected: self.pool.rejected_rows(),
+        };
         Ok(Answer {
-            rows: self.pool.answer(),
+            rows,
+            course,
             confidence: self.confidence.unwrap_or_else(|| self.assess(view).confidence),
             rows_scanned: self.rows_scanned,
             clusters_scanned: self.scanned.len() as u64,
@@ -308,7 +298,13 @@ impl Search {
         let crowd = (self.request.k + self.pool.rejected()) as f32 * thinning;
         let resolved =
             self.pool.squared_radius().sqrt() > 100.0 * self.frontier.blur() || self.pool.squared_radius() == 0.0;
-        view.calibration.rule(self.request.k, crowd, target).filter(|_| self.vouched && resolved)
+        let rule = self.basis.rule(view, self.request.k, crowd, target).filter(|_| resolved)?;
+        // A rare ball needs no caution while a calibration on real queries is still to be satisfied.
+        Some(if self.basis == Basis::TableThenAudit { rule } else { rule.stricter(rule.caution(self.ball_size())) })
+    }
+
+    fn ball_size(&self) -> f32 {
+        self.frontier.outlook().ball_size(self.pool.squared_radius())
     }
 
     fn assess(&mut self, view: View) -> Verdict {
@@ -383,24 +379,4 @@ struct Verdict {
     threshold: Option<f32>,
     met: bool,
     confidence: f64,
-}
-
-/// The calibration does not speak for clusters that have drifted, so they are scanned wherever the ball reaches
-/// them. Their new rows were assigned by the Bayes rule: under a shared covariance, beyond the halfway plane.
-fn drift_duties(view: View, frontier: &Frontier) -> Vec<(usize, f32)> {
-    let (mixture, outlook, drifted) = (&view.engine.model.mixture, frontier.outlook(), &view.population.drifted);
-    if drifted.is_empty() {
-        return Vec::new();
-    }
-    let mut duties = frontier.unscanned(view.engine, view.population);
-    duties.retain(|duty| drifted.binary_search(&(duty.0 as u32)).is_ok());
-    if mixture.covariance == Covariance::Shared {
-        for (cluster, clearance) in &mut duties {
-            let mean = mixture.mean(*cluster);
-            let lead = (squared_gap(outlook.point(), mean) * (1.0 - 1e-4) - outlook.gap(0)).max(0.0);
-            *clearance = clearance.max(lead * lead / (4.0 * squared_gap(mean, mixture.mean(outlook.cluster(0)))));
-        }
-    }
-    duties.sort_unstable_by(|a, b| b.1.total_cmp(&a.1));
-    duties
 }

@@ -11,8 +11,12 @@ use super::{Request, Store};
 use crate::codes::{Candidate, RowId};
 use crate::space::Gauge;
 
+/// Many times the most that a search can reject without being exact.
+const MAX_TURNED_DOWN: usize = 16_384;
+
 /// A row and its true distance.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
 pub struct Found {
     pub distance: f64,
     pub row: RowId,
@@ -75,17 +79,20 @@ pub struct Pool {
     confirmed: Least<Found>,
     pending: Vec<Candidate>,
     trusting: bool,
-    left_out: Option<RowId>,
+    /// Sorted.
+    left_out: Vec<RowId>,
     upper_bounds: Least<u32>,
     estimates: Least<u32>,
     /// The estimates of rows that were dead or filtered out.
     rejected: BinaryHeap<u32>,
-    /// The squared radius of the ball around the confirmed rows.
+    /// Those rows, inside the ball or not, until there are too many.
+    turned_down: Vec<Candidate>,
+    /// The squared radius of the ball around the confirmed rows, or of the request's if that is smaller.
     sure: f32,
 }
 
 impl Pool {
-    pub fn new(Request { k, filtered, left_out, .. }: Request, gauge: Gauge, floor: f64) -> Self {
+    pub fn new(Request { k, filtered, radius, .. }: Request, gauge: Gauge, floor: f64, left_out: Vec<RowId>) -> Self {
         Self {
             gauge,
             floor,
@@ -97,13 +104,14 @@ impl Pool {
             upper_bounds: Least::new(k + k / 4 + 2),
             estimates: Least::new(k),
             rejected: BinaryHeap::new(),
-            sure: f32::INFINITY,
+            turned_down: Vec::new(),
+            sure: radius.map_or(f32::INFINITY, |radius| gauge.squared_radius(radius)),
         }
     }
 
     /// An empty pool for the same query that does not trust.
     pub fn wary(&self, request: Request) -> Self {
-        Self::new(Request { filtered: true, ..request }, self.gauge, self.floor)
+        Self::new(Request { filtered: true, ..request }, self.gauge, self.floor, self.left_out.clone())
     }
 
     /// Rows beyond this squared distance are of no interest.
@@ -118,7 +126,7 @@ impl Pool {
 
     /// Returns the new limit.
     pub fn offer(&mut self, candidate: Candidate) -> f32 {
-        if self.left_out == Some(candidate.row) {
+        if self.left_out.binary_search(&candidate.row).is_ok() {
             return self.limit();
         }
         if self.pending.len() == self.pending.capacity() {
@@ -160,10 +168,16 @@ impl Pool {
             let Some(distance) = store.distance(candidate.row) else {
                 self.rejected.push(key(candidate.estimate));
                 self.estimates.size += 1;
+                if self.turned_down.len() <= MAX_TURNED_DOWN {
+                    self.turned_down.push(candidate);
+                }
                 continue;
             };
             self.confirmed.offer(Found { distance, row: candidate.row });
-            self.sure = self.confirmed.edge().map_or(f32::INFINITY, |found| self.gauge.squared_radius(found.distance));
+            self.sure = self
+                .confirmed
+                .edge()
+                .map_or(self.sure, |found| self.sure.min(self.gauge.squared_radius(found.distance)));
         }
         self.pending = pending;
         while self.rejected.peek().is_some_and(|&farthest| farthest > key(self.sure)) {
@@ -180,6 +194,12 @@ impl Pool {
     /// Rows inside the ball that were dead or filtered out.
     pub fn rejected(&self) -> usize {
         self.rejected.len()
+    }
+
+    /// The addresses of those, and of a few just outside it. `None` if too many rows were turned down to remember.
+    pub fn rejected_rows(&self) -> Option<Vec<RowId>> {
+        let inside = self.turned_down.iter().filter(|candidate| !is_beyond(candidate, self.sure));
+        (self.turned_down.len() <= MAX_TURNED_DOWN).then(|| inside.map(|candidate| candidate.row).collect())
     }
 
     /// The confirmed rows, nearest first.

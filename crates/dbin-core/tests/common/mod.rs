@@ -2,13 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use dbin_core::calibration::{Calibration, Truth};
+use dbin_core::calibration::{Calibration, Origin, Truth};
 use dbin_core::codes::{Entry, RowId, Shelf, Tag};
 use dbin_core::fit::{FitOptions, Sample, fit};
 use dbin_core::loading::Loader;
 use dbin_core::population::Population;
-use dbin_core::search::{Answer, Engine, Request, Search, Store, Superseded, View, search_all};
-use dbin_core::space::narrow;
+use dbin_core::search::{Answer, Correction, Engine, LeftOut, Request, Search, Store, Superseded, View, search_all};
 use dbin_core::survey::{Survey, fingerprint};
 use dbin_core::workers::Workers;
 
@@ -54,18 +53,13 @@ impl<'a> MemoryIndex<'a> {
         let held_out: Vec<_> = sample.0.by_ref().take(survey.held_out(options.clusters_for(&survey))).collect();
         let engine = Engine::new(fit(options, &survey, &mut sample, None, memory, &workers), || {});
 
-        let (space, mut queries, mut point) = (&engine.model.space, Vec::new(), Vec::new());
-        for (row, _) in held_out {
-            if space.place_query(row, &mut point) {
-                queries.extend(narrow(&point));
-            }
-        }
+        let queries = held_out.into_iter().map(|(row, _)| row.to_vec());
         let clusters = engine.model.mixture.clusters();
         let mut coded: Vec<(usize, Entry, Vec<u8>)> = Vec::new();
         let mut sink = |cluster: Option<usize>, entry, code: &[u8]| {
             coded.push((cluster.unwrap_or(clusters), entry, code.to_vec()))
         };
-        let mut loader = Loader::new(&engine, Truth::new(queries, space.width(), true), &workers);
+        let mut loader = Loader::new(&engine, Truth::new(&engine.model.space, queries, Origin::Rows), &workers);
         (0..).zip(rows).for_each(|(id, row)| loader.add(id, row, None, &mut sink));
         let (tallies, calibration) = loader.finish(&mut sink);
 
@@ -83,11 +77,12 @@ impl<'a> MemoryIndex<'a> {
 
     /// Searches among the rows that pass `visible`.
     pub fn search(&self, query: &[f64], request: Request, visible: &dyn Fn(usize) -> bool) -> Answer {
-        let view = View { engine: &self.engine, calibration: &self.calibration, population: &self.population };
+        let (engine, correction) = (&self.engine, Correction::NONE);
+        let view = View { engine, calibration: &self.calibration, population: &self.population, correction };
         let mut store = MemoryStore { index: self, query, visible };
-        match Search::new(view, query, request) {
+        match Search::new(view, query, request, &LeftOut::default()) {
             Some(search) => search.run(view, &mut store),
-            None => search_all(&mut store, self.lists.len() - 1, request),
+            None => search_all(&mut store, self.lists.len() - 1, request, &LeftOut::default()),
         }
         .expect("nothing rebuilds this index")
     }

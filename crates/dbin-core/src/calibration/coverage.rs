@@ -1,0 +1,104 @@
+//! Which queries a calibration speaks for: where its sample's queries lay, and how large their balls were.
+
+use super::outlook::Position;
+use super::sample::Sample;
+use super::twins::Groups;
+use crate::space::quantile;
+
+/// The share of the sample's balls that are taken for rare.
+const TAIL_SHARE: f64 = 0.05;
+/// The share of the sample, at each end of each coordinate of its positions, that is not typical.
+const FRINGE: f64 = 0.0025;
+/// A query may lie this much farther out than any of the sample's.
+pub const NOVELTY_SLACK: f32 = 0.05;
+
+/// The largest of the sample's balls, for one k, as an exponential distribution.
+#[derive(Clone, Copy, Debug, PartialEq, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
+pub struct Tail {
+    start: f32,
+    /// The mean excess over `start`.
+    scale: f32,
+}
+
+impl Tail {
+    /// No ball is rare.
+    pub const NONE: Self = Self { start: 1e30, scale: 1.0 };
+
+    pub fn of(ball_sizes: &[f32]) -> Self {
+        /// For samples of like balls. A ball's size is known to about a hundredth.
+        const LEAST_SCALE: f32 = 0.02;
+        if ball_sizes.is_empty() {
+            return Self { start: -1e30, scale: LEAST_SCALE };
+        }
+        let start = quantile(ball_sizes.iter().map(|&size| size.into()).collect(), 1.0 - TAIL_SHARE) as f32;
+        let excesses: Vec<f32> = ball_sizes.iter().map(|size| size - start).filter(|excess| *excess >= 0.0).collect();
+        Self { start, scale: (excesses.iter().sum::<f32>() / excesses.len().max(1) as f32).max(LEAST_SCALE) }
+    }
+
+    /// The tail `blend` of the way from this one to `other`.
+    pub fn toward(self, other: Self, blend: f32) -> Self {
+        let mix = |own: f32, other: f32| own + (other - own) * blend;
+        Self { start: mix(self.start, other.start), scale: mix(self.scale, other.scale) }
+    }
+
+    pub fn wider(self, other: Self) -> Self {
+        if other.start > self.start { other } else { self }
+    }
+
+    /// How many times rarer a ball of this size is than one at the tail's start; 1 for a smaller ball. The regression
+    /// has seen few such balls and may be far out on them, so they get that much less of the allowance.
+    pub fn rarity(self, ball_size: f32) -> f32 {
+        ((ball_size - self.start) / self.scale).clamp(0.0, 60.0).exp()
+    }
+}
+
+/// The least and the greatest of some positions, along each coordinate.
+#[derive(Clone, Copy, Debug, PartialEq, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(transparent)]
+pub struct Bounds([Position; 2]);
+
+impl Bounds {
+    /// Around all the `sets`, each without the share `fringe` at either end, and with `slack` to spare.
+    fn around(sets: [&[Position]; 2], fringe: f64, slack: f32) -> Self {
+        let bound = |share: f64, outer: fn(f32, f32) -> f32, slack: f32| {
+            std::array::from_fn(|axis| {
+                let sets = sets.iter().filter(|set| !set.is_empty());
+                let bounds = sets.map(|set| quantile(set.iter().map(|at| at[axis].into()).collect(), share) as f32);
+                bounds.reduce(outer).unwrap_or(0.0) + slack
+            })
+        };
+        Self([bound(fringe, f32::min, -slack), bound(1.0 - fringe, f32::max, slack)])
+    }
+
+    pub fn hold(&self, position: Position) -> bool {
+        let [least, greatest] = self.0;
+        (0..position.len()).all(|axis| (least[axis]..=greatest[axis]).contains(&position[axis]))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
+pub struct Coverage {
+    /// Where 99 in 100 of the sample's queries lay.
+    pub typical: Bounds,
+    /// Where all did.
+    pub seen: Bounds,
+    /// The share of the sample's rows that have twins.
+    pub twinned: f32,
+    /// The independent searches that the replayed ones were worth.
+    pub independent: f32,
+    /// 0 unless the rows form so few large groups, about this many, that those were [not taken for twins](Groups::Small).
+    pub kinds: f32,
+}
+
+impl Coverage {
+    pub(super) fn new(positions: [&[Position]; 2], sample: &Sample, independent: f32) -> Self {
+        let (typical, seen) = (Bounds::around(positions, FRINGE, 0.0), Bounds::around(positions, 0.0, NOVELTY_SLACK));
+        Self { typical, seen, twinned: sample.twinned_share(), independent, kinds: sample.kinds }
+    }
+
+    pub fn groups(&self) -> Groups {
+        if self.kinds > 0.0 { Groups::Small } else { Groups::Any }
+    }
+}

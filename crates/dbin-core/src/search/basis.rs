@@ -1,0 +1,71 @@
+//! Which calibration a search goes by: the table's own, the one that the audit has learned from real queries, or both.
+
+use super::{Request, View};
+use crate::calibration::outlook::Outlook;
+use crate::calibration::{Calibration, Position, Rule};
+use crate::target::Target;
+
+/// What the audit asks of searches.
+#[derive(Clone, Copy)]
+pub struct Correction<'a> {
+    /// Every threshold is divided by this.
+    pub strictness: f32,
+    pub learned: Option<&'a Calibration>,
+    /// Audits bear `learned` out, so it alone may stop a query that is not typical of the table's calibration.
+    pub trusted: bool,
+}
+
+impl Correction<'_> {
+    pub const NONE: Self = Self { strictness: 1.0, learned: None, trusted: false };
+}
+
+/// The table's calibration is known to be unfit for some of these queries, and the audit's sample is too small for the
+/// target. The audit adds to this if it is not enough.
+const UNCHECKED_STRICTNESS: f32 = 4.0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Basis {
+    /// Nothing speaks for the query, so the search is exact.
+    None,
+    Table,
+    /// The query is of the kind that the audit has learned, which cannot vouch for the target.
+    TableWithMargin,
+    /// The search goes on from where the table's calibration stops it. So whatever queries the audit has been shown,
+    /// no query that is typical of the table gets a worse answer.
+    TableThenAudit,
+    Audit,
+}
+
+pub fn is_familiar(view: View, position: Position) -> bool {
+    view.calibration.coverage().is_none_or(|coverage| coverage.typical.hold(position))
+}
+
+impl Basis {
+    pub fn of(view: View, outlook: &Outlook, position: Position, Request { k, target, .. }: Request) -> Self {
+        let View { engine, calibration, population, correction } = view;
+        if !population.drifted.is_empty() && population.drifted.contains(&(engine.own_cluster(outlook) as u32)) {
+            return Self::None;
+        }
+        let by_table = calibration.covers(outlook.novelty(&engine.spreads));
+        let has_seen = |learned: &&Calibration| learned.coverage().is_some_and(|coverage| coverage.seen.hold(position));
+        let is_the_tables = || by_table && is_familiar(view, position) && calibration.vouches(k, target);
+        match correction.learned.filter(has_seen).map(|learned| learned.vouches(k, target)) {
+            Some(true) if correction.trusted && !is_the_tables() => Self::Audit,
+            _ if !by_table => Self::None,
+            Some(true) => Self::TableThenAudit,
+            Some(false) => Self::TableWithMargin,
+            None => Self::Table,
+        }
+    }
+
+    /// See [`Calibration::rule`].
+    pub fn rule<'a>(self, view: View<'a>, k: usize, crowd: f32, target: Target) -> Option<Rule<'a>> {
+        let (calibration, margin) = match self {
+            Self::None => return None,
+            Self::Table | Self::TableThenAudit => (view.calibration, 1.0),
+            Self::TableWithMargin => (view.calibration, UNCHECKED_STRICTNESS),
+            Self::Audit => (view.correction.learned?, 1.0),
+        };
+        Some(calibration.rule(k, crowd, target)?.stricter(margin * view.correction.strictness))
+    }
+}

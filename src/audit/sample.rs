@@ -1,0 +1,85 @@
+//! What a sampled search leaves for the worker.
+
+use bytemuck::{Pod, Zeroable};
+use dbin_core::codes::RowId;
+use dbin_core::search::Found;
+use dbin_core::target::Target;
+use dbin_core::wire::{Reader, Writer};
+
+use crate::index::sampling::{pack, unpack};
+use crate::pg::horizon::Horizon;
+use crate::pg::process::Timestamp;
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Facts {
+    /// The stamp of the index's generation, and the correction that the search ran under.
+    pub generation: u64,
+    pub correction: Timestamp,
+    pub asked: f64,
+    /// The relative precision of the answer's distances.
+    pub rounding: f64,
+    pub rows_scanned: u64,
+    pub k: u64,
+    pub gained: u32,
+    pub flags: u32,
+}
+
+impl Facts {
+    pub const RECALL: u32 = 1;
+    pub const FILTERED: u32 = 1 << 1;
+    /// The query is not typical of the table's calibration.
+    pub const UNFAMILIAR: u32 = 1 << 2;
+    /// A calibration on queries like this one could be of use.
+    pub const INSTRUCTIVE: u32 = 1 << 3;
+    /// The search was the very one that would check it, so the sample has no rows.
+    pub const EXACT: u32 = 1 << 4;
+    /// It was sampled only because little was known, and may go unchecked.
+    pub const EAGER: u32 = 1 << 5;
+
+    pub fn has(&self, flag: u32) -> bool {
+        self.flags & flag != 0
+    }
+
+    pub fn target(&self) -> Target {
+        if self.has(Self::RECALL) { Target::Recall(self.asked) } else { Target::Tolerance(self.asked) }
+    }
+}
+
+pub struct Sample {
+    pub facts: Facts,
+    pub query: Vec<f64>,
+    pub answer: Vec<Found>,
+    /// Rows in the ball that the search saw and could not return.
+    pub rejected: Vec<RowId>,
+    pub horizon: Horizon,
+}
+
+impl Sample {
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut out = Writer::default();
+        out.value(self.facts);
+        out.value(self.query.len());
+        out.array(pack(&self.query, &mut Vec::new()));
+        out.array(&self.answer);
+        out.array(&self.rejected);
+        out.array(self.horizon.words());
+        out.finish()
+    }
+
+    pub fn from_bytes(mut bytes: &[u8]) -> Option<Self> {
+        let mut input = Reader::new(&mut bytes);
+        let (facts, dimensions) = (input.value().ok()?, input.value().ok()?);
+        let query = unpack(&input.array().ok()?, dimensions);
+        let (answer, rejected) = (input.array().ok()?, input.array().ok()?);
+        Some(Self { facts, query, answer, rejected, horizon: Horizon::from_words(input.array().ok()?)? })
+    }
+
+    /// About the bytes that it takes.
+    pub fn size(&self) -> usize {
+        size_of::<Self>()
+            + size_of_val(&self.query[..])
+            + size_of_val(&self.answer[..])
+            + size_of_val(&self.rejected[..])
+    }
+}

@@ -1,0 +1,136 @@
+//! The views `dbin_status` and `dbin_accuracy`.
+
+use dbin_core::audit::Score;
+use pgrx::pg_sys::Oid;
+
+use super::fitting::TYPICAL_K;
+use super::subject::Part;
+use super::upkeep::rewrite_reason;
+use crate::audit::ledger::{Entry, Ledger, Trouble};
+use crate::audit::serving::Standing;
+use crate::index::definition::access_method;
+use crate::index::health::{Health, Remedy, expected_share};
+use crate::index::layout::Meta;
+use crate::index::open::Index;
+use crate::pg::access::{hides_rows, unreadable};
+use crate::pg::call::{Call, required};
+use crate::pg::datum::{ToSql, Value, fields};
+use crate::pg::process::in_recovery;
+use crate::pg::relation::{Kind, Lock, Relation, table_of};
+use crate::settings::{self, AuditRate};
+
+/// `None` for an index that is gone or that the caller may not read.
+fn visible(call: &Call) -> Option<Part> {
+    let oid = required(call.relation(0), "index");
+    let table = Relation::try_open(table_of(oid)?, Lock::Read)?;
+    let index = Relation::try_open(oid, Lock::Read)
+        .filter(|index| index.kind() == Kind::Index && index.access_method() == access_method())?;
+    let hidden = unreadable(&table, &[index.key_columns(), index.predicate_columns()].concat()).is_some()
+        || hides_rows(&table, true);
+    let unusable = !index.is_valid() || table.is_foreign_temporary() || !table.is_permanent() && in_recovery();
+    (!hidden && !unusable).then_some(Part { table, index })
+}
+
+fn ledger(index: Oid) -> Option<Ledger> {
+    Entry::of(index).map(|entry| entry.with(|ledger| *ledger))
+}
+
+/// What keeps the audit from working, and what to do about it.
+fn hindrance(ledger: Option<&Ledger>) -> Option<(&'static str, &'static str)> {
+    match ledger.map(Ledger::trouble) {
+        _ if settings::audit_rate() == AuditRate::Fixed(0.0) => None,
+        None => Some(("the audit has no shared memory", "See the server's log")),
+        Some(Some(Trouble::NoWorker)) => {
+            Some(("no background worker was free for the audit", "Raise max_worker_processes"))
+        }
+        Some(Some(Trouble::WorkerFailed)) => {
+            Some(("the audit's worker failed, and will try again", "See the server's log"))
+        }
+        Some(None) => None,
+    }
+}
+
+pub fn status(call: &Call) -> Option<Value> {
+    let (results, part) = (call.rows(), visible(call)?);
+    let (meta, health, share) = Index::with(&part.index, |index| {
+        let standing = Standing::of(index);
+        let calibration = standing.correction().learned.unwrap_or(&index.generation.calibration);
+        Ok((
+            index.meta,
+            Health::of(&part.table, index)?,
+            expected_share(index, calibration, TYPICAL_K, settings::target())?,
+        ))
+    });
+    let mut advice: Vec<String> = Vec::new();
+    advice.extend(health.need.iter().map(|(remedy, why)| match remedy {
+        Remedy::Refit => format!("Run dbin_maintain to refit: {why}."),
+        Remedy::Repack => format!("Run dbin_maintain to pack and recalibrate: {why}."),
+    }));
+    advice.extend(
+        (health.dead > 0.2).then(|| format!("Run VACUUM: about {:.0}% of the rows are dead.", 100.0 * health.dead)),
+    );
+    advice.extend(
+        rewrite_reason(&part, &meta, &health).map(|why| format!("Run dbin_maintain with rewrite => true: {why}.")),
+    );
+    advice.extend(hindrance(ledger(part.index.oid()).as_ref()).map(|(why, remedy)| format!("{remedy}: {why}.")));
+    let advice = if advice.is_empty() { "Nothing to do.".into() } else { advice.join(" ") };
+    results.push(&fields![
+        health.rows,
+        meta.clusters as usize,
+        health.change,
+        health.dead,
+        health.order,
+        share,
+        advice
+    ]);
+    None
+}
+
+/// Says what the index knows of the queries that it serves.
+pub fn audit(call: &Call) -> Option<Value> {
+    let part = visible(call)?;
+    let ledger = ledger(part.index.oid());
+    let audited = ledger.map_or(0, |ledger| ledger.figures.iter().map(|figures| figures.audited).sum());
+    let basis = if ledger.is_some_and(|ledger| ledger.account.has_learned()) {
+        "It is calibrated on the queries that it serves."
+    } else if ledger.is_some_and(|ledger| ledger.account.is_corrected()) {
+        "It has been tightened for the queries that it serves."
+    } else if Index::open(&part.index).meta.has(Meta::OWN_QUERIES) {
+        "It is calibrated on the queries given to dbin_calibrate."
+    } else if audited == 0 {
+        "It knows only the table's own rows."
+    } else {
+        "It is calibrated on the table's own rows."
+    };
+    let progress = match hindrance(ledger.as_ref()) {
+        Some((why, _)) => format!("Searches are going unchecked: {why}."),
+        None if part.table.is_temporary() => "A temporary table cannot be audited.".into(),
+        None if settings::audit_rate() == AuditRate::Fixed(0.0) => "The audit is off.".into(),
+        None if audited == 0 => "No search has been audited yet.".into(),
+        None => format!("Searches audited: {audited}."),
+    };
+    format!("{basis} {progress}").to_sql()
+}
+
+pub fn accuracy(call: &Call) -> Option<Value> {
+    let results = call.rows();
+    let ledger = ledger(visible(call)?.index.oid())?;
+    for (target, figures) in ["tolerance", "recall"].into_iter().zip(ledger.figures).filter(|kind| kind.1.searches > 0)
+    {
+        let (served, score) = (figures.served, Some(figures.score).filter(|score| score.count() > 0.0));
+        let bound = |end: usize| score.map(|score| score.interval()[end]);
+        results.push(&fields![
+            target,
+            figures.searches,
+            figures.audited,
+            score.map_or(served.asked / served.count, |score| score.asked()),
+            score.as_ref().map(Score::delivered),
+            bound(0),
+            bound(1),
+            served.confidence / served.count,
+            served.exhaustive / served.count,
+            ledger.tightened_at()
+        ]);
+    }
+    None
+}

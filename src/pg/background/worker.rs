@@ -1,0 +1,218 @@
+//! Background workers that start when a backend calls for one, and leave when they have nothing to do.
+//!
+//! A job has at most one worker in a database. A worker never makes anyone wait: see [`yielding`].
+
+use std::cell::Cell;
+use std::ffi::{CStr, c_char};
+use std::time::Duration;
+
+use bytemuck::{Pod, Zeroable};
+use pgrx::pg_guard;
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::segment::Guarded;
+use super::yielding;
+use crate::pg::datum::to_server;
+use crate::pg::ffi;
+use crate::pg::process::{Timestamp, check_interrupts, database, poll_regularly};
+
+/// The most workers of one job, which leaves the server's other slots to parallel queries and replication.
+const MAX_WORKERS: usize = 2;
+/// A worker that has not started after this long never will: the server could not fork it.
+const START_WITHIN: Duration = Duration::from_secs(10);
+
+/// What a role or a database may have set for its sessions, and a worker cannot have.
+const SETTINGS: &[(&CStr, &CStr)] = &[
+    (c"default_transaction_isolation", c"read committed"),
+    (c"search_path", c"pg_catalog, pg_temp"),
+    // Under the default `deadlock_timeout`, so that in a deadlock it is the worker that fails.
+    (c"lock_timeout", c"500ms"),
+    #[cfg(feature = "pg18")]
+    (c"transaction_timeout", c"0"),
+];
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Post {
+    called_at: Timestamp,
+    /// 0 if the post is free.
+    database: u32,
+    /// 0 until the worker has started.
+    pid: i32,
+    /// Calls since the worker last asked to leave.
+    calls: u64,
+}
+
+/// A job's workers, in shared memory.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Roster([Post; MAX_WORKERS]);
+
+impl Roster {
+    fn post(&mut self, database: u32) -> Option<&mut Post> {
+        self.0.iter_mut().find(|post| post.database == database)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Job {
+    /// The worker's `backend_type`.
+    pub name: &'static CStr,
+    /// The exported function that calls [`Self::work`].
+    pub entry: &'static CStr,
+    pub roster: &'static Guarded<Roster>,
+}
+
+/// What a job does in its worker, beside the work itself.
+#[derive(Clone, Copy)]
+pub struct Hooks {
+    /// Called about twenty times a second, wherever the work could be cancelled.
+    pub poll: fn(),
+    /// Called with the database as the worker ends by an error or a signal. It must not raise an error.
+    pub failed: fn(u32),
+}
+
+thread_local! {
+    /// In a worker: its job and its database.
+    static OWN: Cell<Option<(Job, Hooks, u32)>> = const { Cell::new(None) };
+}
+
+impl Job {
+    /// Makes sure that a worker in this database will look for work. False if none is free.
+    pub fn call(self) -> bool {
+        let (database, now) = (database(), Timestamp::now());
+        let must_start = self.roster.with(|roster| {
+            let is_lost = |post: &&mut Post| post.pid == 0 && now > post.called_at + START_WITHIN;
+            roster.0.iter_mut().filter(is_lost).for_each(|post| *post = Post::zeroed());
+            if let Some(post) = roster.post(database) {
+                post.calls += 1;
+                return Some(false);
+            }
+            *roster.post(0)? = Post { called_at: now, database, pid: 0, calls: 0 };
+            Some(true)
+        });
+        match must_start {
+            Some(true) if !self.start(database) => {
+                self.vacate(database, 0);
+                false
+            }
+            other => other.is_some(),
+        }
+    }
+
+    fn start(self, database: u32) -> bool {
+        let fill = |field: &mut [c_char], text: &CStr| {
+            field.iter_mut().zip(text.to_bytes()).for_each(|(slot, &byte)| *slot = byte as c_char);
+        };
+        let mut worker = pg_sys::BackgroundWorker {
+            bgw_flags: (pg_sys::BGWORKER_SHMEM_ACCESS | pg_sys::BGWORKER_BACKEND_DATABASE_CONNECTION) as i32,
+            bgw_start_time: pg_sys::BgWorkerStartTime::BgWorkerStart_ConsistentState,
+            bgw_restart_time: pg_sys::BGW_NEVER_RESTART,
+            bgw_main_arg: Datum::from(database),
+            ..Default::default()
+        };
+        fill(&mut worker.bgw_name, self.name);
+        fill(&mut worker.bgw_type, self.name);
+        fill(&mut worker.bgw_library_name, c"$libdir/dbin");
+        fill(&mut worker.bgw_function_name, self.entry);
+        // SAFETY: the description is copied, and no handle is asked for.
+        unsafe { pg_sys::RegisterDynamicBackgroundWorker(&mut worker, std::ptr::null_mut()) }
+    }
+
+    fn vacate(self, database: u32, pid: i32) {
+        self.roster
+            .with(|roster| roster.post(database).filter(|post| post.pid == pid).map(|post| *post = Post::zeroed()));
+    }
+
+    /// In the new worker, whose entry was given `argument`: connects as a superuser and runs `work`.
+    pub fn work(self, argument: Datum, hooks: Hooks, work: impl FnOnce()) {
+        let (database, pid) = (argument.value() as u32, std::process::id() as i32);
+        OWN.set(Some((self, hooks, database)));
+        // SAFETY: a worker's start, as `worker_spi` has it. The default handler of SIGTERM would not wait for a safe point.
+        unsafe {
+            pg_sys::before_shmem_exit(Some(on_exit), Datum::null());
+            ffi::die_at_next_interrupt_check_on_sigterm();
+            pg_sys::BackgroundWorkerUnblockSignals();
+        }
+        let claim = |roster: &mut Roster| roster.post(database).filter(|post| post.pid == 0).map(|post| post.pid = pid);
+        if self.roster.with(claim).is_none() {
+            return;
+        }
+        // SAFETY: called once, and the settings are C strings.
+        unsafe {
+            pg_sys::BackgroundWorkerInitializeConnectionByOid(Oid::from(database), Oid::INVALID, 0);
+            for (name, value) in SETTINGS {
+                let (context, source) = (pg_sys::GucContext::PGC_SUSET, pg_sys::GucSource::PGC_S_OVERRIDE);
+                pg_sys::SetConfigOption(name.as_ptr(), value.as_ptr(), context, source);
+            }
+        }
+        poll_regularly(poll);
+        work();
+    }
+
+    /// In the worker: gives up its post, unless it has been called since it last asked.
+    pub fn may_leave(self) -> bool {
+        let database = database();
+        self.roster.with(|roster| {
+            let post = roster.post(database).expect("a worker has its post");
+            let idle = std::mem::take(&mut post.calls) == 0;
+            post.database = if idle { 0 } else { database };
+            idle
+        })
+    }
+
+    /// Whether every post is taken, so that another database may be waiting for this worker's.
+    pub fn is_crowded(self) -> bool {
+        self.roster.with(|roster| roster.post(0).is_none())
+    }
+}
+
+fn poll() {
+    if yielding::is_in_the_way() {
+        // SAFETY: ends the process as a termination would, from a point at which that is allowed.
+        unsafe { pg_sys::proc_exit(0) };
+    }
+    OWN.get().inspect(|(_, hooks, _)| (hooks.poll)());
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn on_exit(code: i32, _argument: Datum) {
+    let Some((job, hooks, database)) = OWN.take() else { return };
+    if code != 0 {
+        (hooks.failed)(database);
+    }
+    job.vacate(database, std::process::id() as i32);
+}
+
+/// Runs `work` in a transaction with a snapshot, shown as `activity` in `pg_stat_activity`.
+pub fn transaction<R>(activity: &str, work: impl FnOnce() -> R) -> R {
+    // SAFETY: a worker that is connected and has no transaction open. An error ends it, and that aborts.
+    unsafe {
+        pg_sys::SetCurrentStatementStartTimestamp();
+        pg_sys::StartTransactionCommand();
+        pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_RUNNING, to_server(activity).as_ptr());
+        let result = work();
+        pg_sys::CommitTransactionCommand();
+        pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_IDLE, std::ptr::null());
+        result
+    }
+}
+
+/// Sleeps, unless a signal comes, and then acts on interrupts.
+pub fn pause(duration: Duration) {
+    let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
+    // SAFETY: waits on this process's own latch.
+    unsafe {
+        pg_sys::WaitLatch(pg_sys::MyLatch, events as i32, duration.as_millis() as _, pg_sys::PG_WAIT_EXTENSION);
+        pg_sys::ResetLatch(pg_sys::MyLatch);
+    }
+    check_interrupts();
+}
+
+/// The processor time that this process has used.
+pub fn processor_time() -> Duration {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: writes to `time`.
+    unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}

@@ -1,0 +1,199 @@
+"""The audit's worker needs no setting up, gets in nobody's way, and fails without harm."""
+
+from contextlib import contextmanager
+
+import pytest
+
+import samples
+from checks import assert_exact_search, scalar
+from harness import audit, vectors
+from harness.calls import call, search_all
+from harness.server import Server
+
+ROWS, QUERIES = samples.sheets(3000, 8), samples.sheets(20, 8, seed=1)
+
+
+def search(db, table="items"):
+    for query in QUERIES:
+        assert len(call(db, "dbin_knn", table, query)) == 10
+
+
+def status(db):
+    return db.execute("SELECT advice, audit FROM dbin_status WHERE relation = 'items'::regclass").fetchone()
+
+
+def index_through(db, in_worker):
+    """Indexes an expression that runs the PL/pgSQL `in_worker` for each row that the worker reads."""
+    vectors.load(db, "items", ROWS)
+    db.execute(
+        f"""CREATE FUNCTION key(v real[]) RETURNS real[] IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
+                IF current_setting('test.client', true) IS NULL THEN {in_worker}; END IF;
+                RETURN v;
+            END $$;
+            SET test.client = 1; CREATE INDEX items_index ON items USING dbin (key(v))"""
+    )
+
+
+@contextmanager
+def busy_worker(db):
+    """A worker with minutes of work on `items`, most of it in one search. It must have left by the block's end."""
+    index_through(db, "PERFORM pg_sleep(0.2)")
+    vectors.load(db, "queries", samples.sheets(200, 8, seed=1))
+    db.execute("SET dbin.audit_rate = 1; INSERT INTO items SELECT -g, array_fill(1e20, '{8}') FROM generate_series(1, 500) g")
+    search_all(db, "items", "queries")
+    audit.wait_for(lambda: db.execute(f"{audit.WORKERS} AND wait_event = 'PgSleep'").fetchall())
+    yield
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "DROP TABLE items",
+        "DROP INDEX items_index",
+        "DROP INDEX CONCURRENTLY items_index",
+        "CREATE INDEX CONCURRENTLY ON queries (id)",
+        "REINDEX INDEX items_index",
+        "TRUNCATE items",
+        "ALTER TABLE items ADD note text",
+        "DROP EXTENSION dbin CASCADE",
+    ],
+)
+def test_the_worker_gives_way(server, db, statement):
+    start = server.log_size()
+    with busy_worker(db):
+        db.execute(statement)
+    audit.wait_for(lambda: not db.execute(audit.WORKERS).fetchall(), 30)
+    assert "ERROR" not in server.log(start)
+
+
+@pytest.mark.parametrize("statement", ["DROP DATABASE doomed", "CREATE DATABASE copied TEMPLATE doomed"])
+def test_the_worker_lets_go_of_its_database(server, db, statement):
+    db.execute("CREATE DATABASE doomed")
+    with server.connect("doomed") as doomed, busy_worker(doomed):
+        pass
+    db.execute(statement)
+    for name in ("doomed", "copied"):
+        db.execute(f"DROP DATABASE IF EXISTS {name}")
+
+
+def test_the_files_of_what_has_been_dropped_are_removed(server, db, rows):
+    def files(database):
+        return list(server.data.glob(f"pg_stat_tmp/dbin/{database}_*"))
+
+    def audit_a_new_index(db):
+        db.execute("DROP INDEX IF EXISTS items_index; CREATE INDEX items_index ON items USING dbin (v)")
+        search(db)
+        audit.wait_for(lambda: audit.accuracy(db, "items").audited)
+        audit.settle(db)
+        return scalar(db, "SELECT oid FROM pg_database WHERE datname = current_database()")
+
+    db.execute("CREATE DATABASE doomed")
+    with server.connect("doomed") as doomed:
+        vectors.load(doomed, "items", rows)
+        gone = audit_a_new_index(doomed)
+    own = audit_a_new_index(db)
+    earlier = files(gone) + files(own)
+    assert len(earlier) == 4
+    db.execute("DROP DATABASE doomed")
+    audit_a_new_index(db)
+    assert [path for path in earlier if path.exists()] == []
+
+
+def test_an_owners_expression_runs_as_the_owner_with_a_safe_path(server, connect, db):
+    alice, start = connect("alice"), server.log_size()
+    db.execute(f"ALTER DATABASE {db.info.dbname} SET search_path = public")
+    index_through(alice, "RAISE WARNING 'run by % in %', current_user, current_setting('search_path')")
+    alice.execute("SET dbin.audit_rate = 1")
+    search(alice)
+    audit.wait_for(lambda: audit.accuracy(db, "items").audited == len(QUERIES))
+    vectors.append(alice, "items", ROWS[:1] * 1e20, first_id=-1)
+    search(alice)
+    audit.wait_for(lambda: audit.accuracy(db, "items").audited == 2 * len(QUERIES))
+    runs = {line.partition("run by ")[2] for line in server.log(start).splitlines() if "WARNING:  run by" in line}
+    assert runs == {"alice in pg_catalog, pg_temp"}
+
+
+def test_a_worker_that_fails_harms_nothing_and_tries_again(server, db):
+    start = server.log_size()
+    index_through(db, "RAISE division_by_zero")
+    vectors.append(db, "items", ROWS[:1] * 1e20, first_id=-1)
+    search(db)
+    audit.wait_for(lambda: "worker failed" in status(db).advice)
+    assert "Searches are going unchecked" in status(db).audit
+    assert "division_by_zero" in server.log(start)
+
+    vectors.load(db, "other", ROWS)
+    db.execute("CREATE INDEX ON other USING dbin (v)")
+    search(db)
+    audit.wait_for(lambda: search(db, "other") or audit.accuracy(db, "other").audited)
+
+    db.execute("CREATE OR REPLACE FUNCTION key(v real[]) RETURNS real[] IMMUTABLE LANGUAGE sql AS 'SELECT v'")
+    audit.wait_for(lambda: search(db) or status(db).advice == "Nothing to do.")
+    assert audit.accuracy(db, "items").audited > 0
+
+
+def test_a_terminated_worker_leaves_its_place_to_another(db):
+    with busy_worker(db):
+        db.execute(f"SELECT pg_terminate_backend(pid, 30000) FROM ({audit.WORKERS}) w")
+    vectors.load(db, "other", ROWS)
+    db.execute("CREATE INDEX ON other USING dbin (v)")
+    search(db, "other")
+    audit.wait_for(lambda: audit.accuracy(db, "other").audited == len(QUERIES))
+
+
+def test_an_index_that_is_rolled_back_or_temporary(server, db, rows):
+    start = server.log_size()
+    with db.transaction(force_rollback=True):
+        db.execute("CREATE INDEX ON items USING dbin (v)")
+        search(db)
+    db.execute("CREATE TEMP TABLE items AS SELECT * FROM public.items; CREATE INDEX ON items USING dbin (v)")
+    search(db)
+    audit.settle(db)
+    assert audit.accuracy(db, "items")[3:5] == (len(QUERIES), 0)
+    assert "A temporary table cannot be audited" in status(db).audit
+    assert "ERROR" not in server.log(start)
+
+
+@contextmanager
+def own_server(server, settings):
+    with Server.throwaway(server.major, {"fsync": "off", **settings}) as own, own.connect() as db:
+        db.execute("CREATE EXTENSION dbin")
+        vectors.load(db, "items", ROWS)
+        db.execute("CREATE INDEX ON items USING dbin (v)")
+        yield own, db
+
+
+def test_with_no_free_worker_searches_go_on_and_the_status_says_so(server):
+    with own_server(server, {"max_worker_processes": 0}) as (own, db):
+        search(db)
+        assert status(db).advice == "Raise max_worker_processes: no background worker was free for the audit."
+        assert audit.accuracy(db, "items")[3:5] == (len(QUERIES), 0)
+        db.execute("SET dbin.audit_rate = 0")
+        assert status(db) == ("Nothing to do.", "It knows only the table's own rows. The audit is off.")
+        assert "ERROR" not in own.log()
+
+
+def test_with_no_shared_memory_searches_go_on_and_the_status_says_so(server):
+    with own_server(server, {"dynamic_shared_memory_type": "mmap"}) as (own, db):
+        (own.data / "pg_dynshmem").chmod(0o500)
+        with db.transaction():
+            search(db)
+            assert_exact_search(db, ROWS, QUERIES)
+        assert "no shared memory" in status(db).advice
+        assert own.log().count("dbin audit goes without shared memory") == 1
+        (own.data / "pg_dynshmem").chmod(0o700)
+        with own.connect() as other:
+            search(other)
+            audit.wait_for(lambda: audit.accuracy(other, "items").audited)
+
+
+@pytest.mark.parametrize("mode", ["smart", "fast"])
+def test_the_server_stops_while_a_worker_is_busy(server, mode):
+    with Server.throwaway(server.major, {"fsync": "off"}) as own:
+        with own.connect() as db:
+            db.execute("CREATE EXTENSION dbin")
+            with busy_worker(db):
+                pass
+        own.stop(mode)
+        assert "database system is shut down" in own.log()
+        assert 'terminating background worker "dbin audit"' in own.log() or "terminating connection" in own.log()

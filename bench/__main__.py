@@ -38,7 +38,9 @@ def parse_arguments() -> argparse.Namespace:
         "python -m bench", description=__doc__, epilog=listing(), formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("experiments", nargs="+", choices=groups, metavar="experiment")
-    parser.add_argument("--sets", nargs="+", help=f"of {', '.join(datasets.NAMES + datasets.OTHERS)}, or HDF5, fvecs or bvecs files")
+    parser.add_argument(
+        "--sets", nargs="+", help=f"of {', '.join(datasets.NAMES + datasets.OTHERS)}, or HDF5, fvecs or bvecs files"
+    )
     parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
     parser.add_argument("--queries", type=int, default=datasets.QUERIES, help="use at most so many")
     parser.add_argument("--rebuild", action="store_true", help="first discard every table and index of the server")

@@ -28,6 +28,9 @@ def counts(count, dimensions, seed=0):
     return rng.poisson(np.geomspace(0.2, 12, dimensions), (count, dimensions)).astype(np.float32)
 
 
-def harder(rows, seed=0):
-    """Queries that lie where rows might, but whose neighbours are spread over more clusters."""
-    return rows * (np.arange(rows.shape[1]) < rows.shape[1] // 2)
+def mostly_easy(count, dimensions, seed=0, hard_share=0.2):
+    """A line, on which a search is seldom wrong, and beside it sheets, whose searches use up the allowance."""
+    rng = np.random.default_rng([5, seed])
+    line = np.zeros((count, dimensions), np.float32)
+    line[:, 0] = rng.uniform(10, 20, count)
+    return np.where(rng.random((count, 1)) < hard_share, sheets(count, dimensions, seed), line)

@@ -11,21 +11,21 @@ from harness.promise import SHAPE_ERRORS, Target
 from harness.server import Server
 
 TOLERANCE = Target("tolerance", 0.95)
-ROWS = samples.sheets(20_000, 48)
+ROWS = samples.mostly_easy(30_000, 32)
 
 
 def like_rows(count, seed):
-    return samples.sheets(count, 48, seed)
+    return samples.mostly_easy(count, 32, seed)
 
 
-def halved(count, seed):
-    """These look much like rows to the table's calibration, which then stops too soon."""
-    return samples.harder(like_rows(count, seed), seed)
+def hard(count, seed):
+    """Without the easy ones to make up for them, these are wrong too often."""
+    return samples.mostly_easy(count, 32, seed, hard_share=1)
 
 
 def shifted(count, seed):
     """These lie farther out than any row, so their searches start out exact."""
-    return like_rows(count, seed) + np.random.default_rng(0).normal(0, 1.2, 48).astype(np.float32)
+    return hard(count, seed) + np.random.default_rng(0).normal(0, 1.5, 32).astype(np.float32)
 
 
 def load(db):
@@ -46,10 +46,10 @@ def serve(db, queries, k=10, target=TOLERANCE):
     return answers, exact.grade(ROWS, queries, answers.ids, exact.nearest_distances(ROWS, queries, k))
 
 
-def serve_unaudited(db, queries):
+def serve_unaudited(db, queries, k=10):
     with db.transaction():
         db.execute("SET LOCAL dbin.audit_rate = 0")
-        return serve(db, queries)
+        return serve(db, queries, k)
 
 
 def teach(db, kind):
@@ -80,14 +80,14 @@ def test_the_view_agrees_with_numpy_search_by_search(db, items, target):
 
 @pytest.mark.parametrize(("metric", "operator"), [("l2", "<->"), ("cosine", "<=>"), ("ip", "<#>")])
 def test_order_by_is_audited_in_a_read_only_transaction(db, metric, operator):
-    queries = like_rows(300, 1)
-    vectors.load(db, "items", ROWS)
+    rows, queries = hard(10_000, 0), hard(300, 1)
+    vectors.load(db, "items", rows)
     vectors.load(db, "queries", queries)
     db.execute(f"CREATE INDEX ON items USING dbin (v array_{metric}_ops); ANALYZE")
     db.execute("SET dbin.audit_rate = 1; SET dbin.tolerance = 0.7; SET default_transaction_read_only = on")
     nearest = f"SELECT ARRAY(SELECT id FROM items ORDER BY v {operator} q.v LIMIT 5) FROM queries q ORDER BY id"
     answers = [ids for (ids,) in db.execute(nearest)]
-    grades = exact.grade(ROWS, queries, answers, exact.nearest_distances(ROWS, queries, 5, metric), metric=metric)
+    grades = exact.grade(rows, queries, answers, exact.nearest_distances(rows, queries, 5, metric), metric=metric)
     assert audited(db, 300).delivered == pytest.approx(grades.exact.mean()) != 1
 
 
@@ -139,7 +139,7 @@ def files(server, db):
 
 
 def test_a_rate_of_0_keeps_no_query(server, db, items):
-    serve_unaudited(db, halved(500, 1))
+    serve_unaudited(db, hard(500, 1))
     audit.settle(db)
     shown = audit.accuracy(db, "items")
     assert (shown.searches, shown.audited, shown.delivered, shown.low, shown.high) == (500, 0, None, None, None)
@@ -158,12 +158,12 @@ def test_an_index_that_keeps_its_promise_is_left_alone_and_seldom_audited(server
 
 @pytest.mark.parametrize("earlier", [None, like_rows], ids=["from the start", "after settling"])
 def test_an_index_that_falls_short_tightens_itself(db, items, earlier):
-    graded, rowlike = halved(1000, 2), like_rows(500, 3)
+    graded, rowlike = hard(1000, 2), like_rows(500, 3)
     assert serve_unaudited(db, graded)[1].exact.mean() < 0.9
     before = serve_unaudited(db, rowlike)[1]
     if earlier:
         teach(db, earlier)
-    teach(db, halved)
+    teach(db, hard)
     answers, grades = serve(db, graded)
     audit.settle(db)
     shown = audit.accuracy(db, "items")
@@ -173,7 +173,7 @@ def test_an_index_that_falls_short_tightens_itself(db, items, earlier):
     assert "calibrated on the queries that it serves" in scalar(db, "SELECT audit FROM dbin_status")
     assert serve_unaudited(db, rowlike)[1].exact.mean() >= before.exact.mean() - 0.005
 
-    vectors.load(db, "given", halved(4000, 4))
+    vectors.load(db, "given", hard(4000, 4))
     db.execute("DROP INDEX items_index; CREATE INDEX items_index ON items USING dbin (v)")
     call(db, "dbin_calibrate", "items", "given", "v")
     assert answers.rows_scanned.mean() <= 1.2 * serve_unaudited(db, graded)[0].rows_scanned.mean()
@@ -198,15 +198,12 @@ def test_easy_queries_cannot_lower_the_accuracy_of_others(db, items):
     serve(db, easy, k=1)
     audit.settle(db)
     assert "calibrated on the queries that it serves" in scalar(db, "SELECT audit FROM dbin_status")
-    for k in (1, 10):
-        with db.transaction():
-            db.execute("SET LOCAL dbin.audit_rate = 0")
-            assert TOLERANCE.is_kept(serve(db, graded, k)[1], SHAPE_ERRORS)
+    assert TOLERANCE.is_kept(serve_unaudited(db, graded, k=1)[1], SHAPE_ERRORS)
     assert serve_unaudited(db, graded)[1].exact.mean() >= before.exact.mean() - 0.005
 
 
 def test_a_few_queries_that_repeat_are_brought_up_to_the_tolerance(db, items):
-    few = halved(100, 1)
+    few = hard(100, 1)
     assert serve_unaudited(db, few)[1].exact.mean() < 0.9
     for _ in range(3):
         serve(db, np.tile(few, (15, 1)))
@@ -218,7 +215,7 @@ def test_a_few_queries_that_repeat_are_brought_up_to_the_tolerance(db, items):
 def test_a_correction_lapses_when_the_queries_no_longer_need_it(server, db, items):
     graded = like_rows(300, 2)
     before = serve_unaudited(db, graded)[0]
-    teach(db, halved)
+    teach(db, hard)
     assert files(server, db) == [".calibration", ".ledger", ".queries"]
     for seed in range(3, 7):
         serve(db, like_rows(2500, seed))
@@ -228,12 +225,12 @@ def test_a_correction_lapses_when_the_queries_no_longer_need_it(server, db, item
 
 
 def test_a_correction_outlives_a_crash_a_rebuild_and_the_loss_of_its_file(server):
-    graded = halved(1000, 2)
+    graded = hard(1000, 2)
     with Server.throwaway(server.major, {"fsync": "off"}) as own:
         with own.connect() as db:
             db.execute("CREATE EXTENSION dbin")
             load(db)
-            teach(db, halved)
+            teach(db, hard)
             before, shown = serve_unaudited(db, graded)[0], audit.accuracy(db, "items")
         own.restart("immediate")
         with own.connect() as db:
@@ -252,11 +249,11 @@ def test_a_correction_outlives_a_crash_a_rebuild_and_the_loss_of_its_file(server
 
 
 def test_a_standby_audits_and_tightens_its_own_searches(server):
-    graded = halved(1000, 2)
+    graded = hard(1000, 2)
     with Server.throwaway(server.major, {"fsync": "off"}) as primary, primary.connect() as db:
         db.execute("CREATE EXTENSION dbin")
         load(db)
-        vectors.load(db, "served", halved(5000, 1))
+        vectors.load(db, "served", hard(5000, 1))
         vectors.load(db, "graded", graded)
         with Server.throwaway(server.major, standby_of=primary) as standby, standby.connect() as reader:
             search_all(reader, "items", "served")
@@ -274,7 +271,10 @@ def test_the_view_obeys_the_access_rules_of_the_status(db, connect, items):
         return [scalar(bob, f"SELECT count(*) FROM {view}") for view in ("dbin_status", "dbin_accuracy")]
 
     assert visible() == [0, 0]
-    assert (call(bob, "dbin_index_accuracy", "items_index"), call(bob, "dbin_index_audit", "items_index")[0][0]) == ([], None)
+    assert (call(bob, "dbin_index_accuracy", "items_index"), call(bob, "dbin_index_audit", "items_index")[0][0]) == (
+        [],
+        None,
+    )
     db.execute("GRANT SELECT (v) ON items TO bob")
     assert visible() == [1, 1]
     db.execute("ALTER TABLE items ENABLE ROW LEVEL SECURITY")

@@ -127,7 +127,8 @@ def test_the_reports_see_what_a_new_query_would(db, shape):
     answers, grades = table.search(1, loose)
     [check] = call(db, "dbin_check", "items", queries=500, k=1, **loose.option)
     assert check.delivered_accuracy == pytest.approx(grades.exact.mean(), abs=0.08)
-    assert check.share_scanned == pytest.approx(answers.rows_scanned.mean() / len(table.rows), rel=0.3)
+    # Rows that lie close by chance are left out with the twins, which leaves a larger ball.
+    assert 0.8 < check.share_scanned / (answers.rows_scanned.mean() / len(table.rows)) < 1.7
     assert "only the table's own rows; 500 of the 500 were left out with their near twins" in notices[-1]
 
     [advice] = call(db, "dbin_advise", "items", "v")

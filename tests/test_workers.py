@@ -1,11 +1,12 @@
 """The audit's worker needs no setting up, gets in nobody's way, and fails without harm."""
 
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import pytest
 
 import samples
 from checks import assert_exact_search, scalar
+from conftest import new_database
 from harness import audit, vectors
 from harness.calls import call, search_all
 from harness.server import Server
@@ -34,15 +35,15 @@ def index_through(db, in_worker):
     )
 
 
-@contextmanager
 def busy_worker(db):
-    """A worker with minutes of work on `items`, most of it in one search. It must have left by the block's end."""
+    """A worker with minutes of work on `items`, most of it in one search."""
     index_through(db, "PERFORM pg_sleep(0.2)")
     vectors.load(db, "queries", samples.sheets(200, 8, seed=1))
-    db.execute("SET dbin.audit_rate = 1; INSERT INTO items SELECT -g, array_fill(1e20, '{8}') FROM generate_series(1, 500) g")
+    db.execute(
+        "SET dbin.audit_rate = 1; INSERT INTO items SELECT -g, array_fill(1e20, '{8}') FROM generate_series(1, 500) g"
+    )
     search_all(db, "items", "queries")
     audit.wait_for(lambda: db.execute(f"{audit.WORKERS} AND wait_event = 'PgSleep'").fetchall())
-    yield
 
 
 @pytest.mark.parametrize(
@@ -60,8 +61,8 @@ def busy_worker(db):
 )
 def test_the_worker_gives_way(server, db, statement):
     start = server.log_size()
-    with busy_worker(db):
-        db.execute(statement)
+    busy_worker(db)
+    db.execute(statement)
     audit.wait_for(lambda: not db.execute(audit.WORKERS).fetchall(), 30)
     assert "ERROR" not in server.log(start)
 
@@ -69,8 +70,8 @@ def test_the_worker_gives_way(server, db, statement):
 @pytest.mark.parametrize("statement", ["DROP DATABASE doomed", "CREATE DATABASE copied TEMPLATE doomed"])
 def test_the_worker_lets_go_of_its_database(server, db, statement):
     db.execute("CREATE DATABASE doomed")
-    with server.connect("doomed") as doomed, busy_worker(doomed):
-        pass
+    with server.connect("doomed") as doomed:
+        busy_worker(doomed)
     db.execute(statement)
     for name in ("doomed", "copied"):
         db.execute(f"DROP DATABASE IF EXISTS {name}")
@@ -133,8 +134,8 @@ def test_a_worker_that_fails_harms_nothing_and_tries_again(server, db):
 
 
 def test_a_terminated_worker_leaves_its_place_to_another(db):
-    with busy_worker(db):
-        db.execute(f"SELECT pg_terminate_backend(pid, 30000) FROM ({audit.WORKERS}) w")
+    busy_worker(db)
+    db.execute(f"SELECT pg_terminate_backend(pid, 30000) FROM ({audit.WORKERS}) w")
     vectors.load(db, "other", ROWS)
     db.execute("CREATE INDEX ON other USING dbin (v)")
     search(db, "other")
@@ -192,8 +193,20 @@ def test_the_server_stops_while_a_worker_is_busy(server, mode):
     with Server.throwaway(server.major, {"fsync": "off"}) as own:
         with own.connect() as db:
             db.execute("CREATE EXTENSION dbin")
-            with busy_worker(db):
-                pass
+            busy_worker(db)
         own.stop(mode)
         assert "database system is shut down" in own.log()
-        assert 'terminating background worker "dbin audit"' in own.log() or "terminating connection" in own.log()
+        assert "due to administrator command" in own.log()
+
+
+def test_more_databases_than_workers_are_audited_in_turn(server, db):
+    with ExitStack() as stack:
+        others = [stack.enter_context(server.connect(stack.enter_context(new_database(server)))) for _ in range(4)]
+        for other in others:
+            vectors.load(other, "items", ROWS)
+            other.execute("CREATE INDEX ON items USING dbin (v)")
+        for other in others:
+            search(other)
+        assert scalar(db, "SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'dbin audit'") <= 2
+        audit.wait_for(lambda: {audit.accuracy(other, "items").audited for other in others} == {len(QUERIES)})
+        assert {status(other).advice for other in others} == {"Nothing to do."}

@@ -33,7 +33,7 @@ impl Queue {
     pub fn push(&mut self, envelope: Envelope, sample: &[u8]) {
         let size = size_of::<Envelope>() + sample.len();
         let is_stale = |other: Envelope| envelope.sent_at > other.sent_at + PATIENCE;
-        if self.used + size > BYTES && self.used > 0 && is_stale(self.envelope_at(0)) {
+        if self.used + size > BYTES && self.first().is_some_and(is_stale) {
             self.remove(|other, _| is_stale(other));
         }
         if let Some(room) = self.bytes.get_mut(self.used..self.used + size) {
@@ -52,6 +52,11 @@ impl Queue {
             envelope.database == database
         });
         taken
+    }
+
+    /// Of the sample that has waited longest.
+    pub fn first(&self) -> Option<Envelope> {
+        (self.used > 0).then(|| self.envelope_at(0))
     }
 
     fn envelope_at(&self, offset: usize) -> Envelope {

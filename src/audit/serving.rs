@@ -134,7 +134,7 @@ fn send(entry: Entry, sample: &Sample) {
     let envelope =
         Envelope { sent_at: Timestamp::now(), database: database(), index: entry.index.to_u32(), length: bytes.len() };
     entry.memory.queue.with(|queue| queue.push(envelope, &bytes));
-    if !entry.memory.job().call() {
+    if !entry.memory.job().call(envelope.database) {
         entry.with(|ledger| ledger.note_trouble(Trouble::NoWorker));
     }
 }

@@ -8,7 +8,7 @@ use dbin_core::search::Superseded;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{Datum, Oid};
 
-use super::ledger::{self, Entry};
+use super::ledger::{self, Entry, Trouble};
 use super::memory::Memory;
 use super::sample::{Facts, Sample};
 use super::{check, kept, learning};
@@ -19,7 +19,7 @@ use crate::pg::access::as_owner;
 use crate::pg::background::files::remove_orphans;
 use crate::pg::background::worker::{Hooks, pause, processor_time, transaction};
 use crate::pg::heap::Snapshot;
-use crate::pg::process::database;
+use crate::pg::process::{Timestamp, database};
 use crate::pg::relation::{Kind, Lock, Relation, table_of};
 
 /// How long a worker stays without work, in case more comes.
@@ -27,8 +27,8 @@ const LINGER: Duration = Duration::from_secs(1);
 const PAUSE: Duration = Duration::from_millis(50);
 /// How long one index's checks go on, and hold a snapshot, before the next has its turn.
 const TURN: Duration = Duration::from_millis(200);
-/// How long a worker that always has work stays, where another database may be waiting for one.
-const SHIFT: Duration = Duration::from_secs(60);
+/// How long a worker waits for a locked table, and how long it lets another database wait for a worker.
+const SHIFT: Duration = Duration::from_secs(30);
 /// The most bytes of samples that wait for their checks. The oldest are dropped.
 const BACKLOG_BYTES: usize = 64 << 20;
 
@@ -56,8 +56,9 @@ pub extern "C-unwind" fn dbin_audit_main(argument: Datum) {
 
 fn serve(memory: &'static Memory) {
     transaction("removing the files of dropped indexes", remove_orphans);
-    let (started, mut worked_at, mut meter) = (Instant::now(), Instant::now(), Meter::default());
-    while started.elapsed() < SHIFT || !memory.job().is_crowded() {
+    let (job, started, mut worked_at, mut meter) = (memory.job(), Instant::now(), Instant::now(), Meter::default());
+    let first_waiting = || memory.queue.with(|queue| queue.first());
+    loop {
         collect();
         let mut worked = false;
         for index in BACKLOGS.with_borrow(|backlogs| backlogs.keys().copied().collect::<Vec<_>>()) {
@@ -65,13 +66,20 @@ fn serve(memory: &'static Memory) {
             worked |= transaction("auditing searches", || take_turn(Entry { memory, index: index.into() }, &mut meter));
             CURRENT.set(None);
         }
-        if worked {
-            worked_at = Instant::now();
-        } else if worked_at.elapsed() > LINGER && memory.job().may_leave() {
-            return;
-        } else {
+        worked_at = if worked { Instant::now() } else { worked_at };
+        let is_done = BACKLOGS.with_borrow(BTreeMap::is_empty);
+        if started.elapsed() > SHIFT && first_waiting().is_some_and(|sample| Timestamp::now() > sample.sent_at + SHIFT)
+        {
+            job.leave();
+            break;
+        } else if worked_at.elapsed() > if is_done { LINGER } else { SHIFT } && job.may_leave() {
+            break;
+        } else if is_done || !worked {
             pause(PAUSE);
         }
+    }
+    if let Some(sample) = first_waiting() {
+        job.call(sample.database);
     }
 }
 
@@ -159,7 +167,8 @@ fn open(oid: Oid) -> Opened {
 
 /// Returns false if the index has to wait.
 fn take_turn(entry: Entry, meter: &mut Meter) -> bool {
-    let finished = match open(entry.index) {
+    let failed_lately = entry.with(|ledger| ledger.trouble() == Some(Trouble::WorkerFailed) && !ledger.may_sample());
+    let finished = match if failed_lately { Opened::Gone } else { open(entry.index) } {
         Opened::Busy => return false,
         Opened::Gone => true,
         Opened::Ready { table, index } => Snapshot::with_latest(|| {

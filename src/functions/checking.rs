@@ -2,8 +2,8 @@
 
 use std::collections::BinaryHeap;
 
-use dbin_core::calibration::twins::{self, Displacement, Groups};
-use dbin_core::calibration::{Coverage, DEEP};
+use dbin_core::calibration::DEEP;
+use dbin_core::calibration::twins::{Displacement, Grouping};
 use dbin_core::codes::RowId;
 use dbin_core::limits::checked_count;
 use dbin_core::search::{Answer, LeftOut, Request};
@@ -86,8 +86,8 @@ impl Trial<'_, '_> {
         merged
     }
 
-    /// Leaves out the row's twins too, as the calibration does. Returns whether it has any.
-    fn leave_out_twins(&mut self) -> bool {
+    /// Leaves out the row's twins too, as the calibration does. `number` counts the trials. Returns whether it has any.
+    fn leave_out_twins(&mut self, number: usize) -> bool {
         let mut neighbours = Vec::new();
         for place in 0..self.subject.parts.len() {
             let nearest = self.search_part(place, Request::new(DEEP, Target::EXACT)).rows;
@@ -103,11 +103,9 @@ impl Trial<'_, '_> {
                 self.vectors[place].with(found.row, metric, |row| Some(metric.separation(row?, query) as f32));
             separated.extend(separation.flatten().map(|separation| (separation, place, found.row)));
         }
-        let groups = indexes
-            .iter()
-            .find_map(|index| index.generation.calibration.coverage())
-            .map_or(Groups::Any, Coverage::groups);
-        let edge = twins::farthest(separated.iter().map(|neighbour| neighbour.0).collect(), groups);
+        let coverage = indexes.iter().find_map(|index| index.generation.calibration.coverage());
+        let grouping = coverage.map_or(Grouping::default(), |coverage| coverage.grouping);
+        let edge = grouping.farthest_twin(separated.iter().map(|neighbour| neighbour.0).collect(), number);
         separated.retain(|neighbour| Some(neighbour.0) <= edge);
 
         for (place, (index, left_out)) in indexes.iter().zip(&mut self.left_out).enumerate() {
@@ -150,7 +148,7 @@ pub fn check(call: &Call) -> Option<Value> {
         let mut left_out = vec![LeftOut::default(); subject.parts.len()];
         left_out[own.0].rows.push(own.1);
         let mut trial = Trial { subject: &subject, vectors: &mut vectors, query, left_out };
-        twinned += usize::from(trial.leave_out_twins());
+        twinned += usize::from(trial.leave_out_twins(queries));
         let (found, truth) = (trial.search(request), trial.search(Request::new(request.k, Target::EXACT)).distances);
         // A row tied with the k-th is right, but cannot stand in for a nearer one that is missing.
         let mut unmatched = found.distances.iter().peekable();

@@ -95,17 +95,14 @@ pub fn advise(call: &Call) -> Option<Value> {
     } else {
         format!("An index will pay: a search would scan {percent} of the rows.")
     };
-    let twins = match calibration.coverage() {
-        Some(coverage) if coverage.twinned > 0.5 => {
-            ", each without its near twins, as a query for a new item would be".into()
+    let basis = match calibration.coverage() {
+        Some(coverage) if coverage.grouping.has_few_kinds() => {
+            ", which form a few large groups: a query from another group is searched exactly until the audit has learned it"
         }
-        Some(coverage) if coverage.kinds > 0.0 => format!(
-            ", which form only about {:.0} large groups: a query from another is searched exactly until the audit has learned its kind",
-            coverage.kinds
-        ),
-        _ => String::new(),
+        Some(coverage) if coverage.twinned > 0.5 => ", each without its near twins, as a query for a new item would be",
+        _ => "",
     };
-    let advice = format!("{verdict} This is judged only from the table's own rows{twins}.");
+    let advice = format!("{verdict} This is judged only from the table's own rows{basis}.");
     results.push(&fields![rows, dimensions, clusters, stability.typical(), share, helps, advice]);
     None
 }

@@ -78,26 +78,24 @@ thread_local! {
 }
 
 impl Job {
-    /// Makes sure that a worker in this database will look for work. False if none is free.
-    pub fn call(self) -> bool {
-        let (database, now) = (database(), Timestamp::now());
+    /// Makes sure that a worker in `database` will look for work, unless the job has all its workers elsewhere. One of
+    /// those should then make the call as it leaves. False if the server has no worker free.
+    pub fn call(self, database: u32) -> bool {
+        let now = Timestamp::now();
         let must_start = self.roster.with(|roster| {
             let is_lost = |post: &&mut Post| post.pid == 0 && now > post.called_at + START_WITHIN;
             roster.0.iter_mut().filter(is_lost).for_each(|post| *post = Post::zeroed());
             if let Some(post) = roster.post(database) {
                 post.calls += 1;
-                return Some(false);
+                return false;
             }
-            *roster.post(0)? = Post { called_at: now, database, pid: 0, calls: 0 };
-            Some(true)
+            roster.post(0).map(|post| *post = Post { called_at: now, database, pid: 0, calls: 0 }).is_some()
         });
-        match must_start {
-            Some(true) if !self.start(database) => {
-                self.vacate(database, 0);
-                false
-            }
-            other => other.is_some(),
+        let refused = must_start && !self.start(database);
+        if refused {
+            self.vacate(database, 0);
         }
+        !refused
     }
 
     fn start(self, database: u32) -> bool {
@@ -161,9 +159,9 @@ impl Job {
         })
     }
 
-    /// Whether every post is taken, so that another database may be waiting for this worker's.
-    pub fn is_crowded(self) -> bool {
-        self.roster.with(|roster| roster.post(0).is_none())
+    /// In the worker: gives up its post, called or not.
+    pub fn leave(self) {
+        self.vacate(database(), std::process::id() as i32);
     }
 }
 

@@ -2,38 +2,44 @@
 
 use super::outlook::Position;
 use super::sample::Sample;
-use super::twins::Groups;
+use super::twins::Grouping;
 use crate::space::quantile;
 
-/// The share of the sample's balls that are taken for rare.
+/// The share of the sample to which a tail is fitted.
 const TAIL_SHARE: f64 = 0.05;
+/// The shares of the sample that are taken for rare: by the size of the ball, and by nearness to the table's centre.
+/// Both mark a query that is a blend of rows, for which the regression can be far out.
+pub const RARE_BALLS: f64 = 0.005;
+const RARE_CENTRAL: f64 = 0.02;
 /// The share of the sample, at each end of each coordinate of its positions, that is not typical.
 const FRINGE: f64 = 0.0025;
 /// A query may lie this much farther out than any of the sample's.
 pub const NOVELTY_SLACK: f32 = 0.05;
 
-/// The largest of the sample's balls, for one k, as an exponential distribution.
+/// The largest of some logarithms in the sample, as an exponential distribution.
 #[derive(Clone, Copy, Debug, PartialEq, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C)]
 pub struct Tail {
+    /// Larger values are rare.
     start: f32,
-    /// The mean excess over `start`.
+    /// The mean excess of those.
     scale: f32,
 }
 
 impl Tail {
-    /// No ball is rare.
+    /// No value is rare.
     pub const NONE: Self = Self { start: 1e30, scale: 1.0 };
 
-    pub fn of(ball_sizes: &[f32]) -> Self {
-        /// For samples of like balls. A ball's size is known to about a hundredth.
+    pub fn of(values: &[f32], rare_share: f64) -> Self {
+        /// For a sample of like values. Distances are known to about a hundredth.
         const LEAST_SCALE: f32 = 0.02;
-        if ball_sizes.is_empty() {
+        if values.is_empty() {
             return Self { start: -1e30, scale: LEAST_SCALE };
         }
-        let start = quantile(ball_sizes.iter().map(|&size| size.into()).collect(), 1.0 - TAIL_SHARE) as f32;
-        let excesses: Vec<f32> = ball_sizes.iter().map(|size| size - start).filter(|excess| *excess >= 0.0).collect();
-        Self { start, scale: (excesses.iter().sum::<f32>() / excesses.len().max(1) as f32).max(LEAST_SCALE) }
+        let start = quantile(values.iter().map(|&value| value.into()).collect(), 1.0 - TAIL_SHARE) as f32;
+        let excesses: Vec<f32> = values.iter().map(|value| value - start).filter(|excess| *excess >= 0.0).collect();
+        let scale = (excesses.iter().sum::<f32>() / excesses.len().max(1) as f32).max(LEAST_SCALE);
+        Self { start: start + scale * (TAIL_SHARE / rare_share).ln() as f32, scale }
     }
 
     /// The tail `blend` of the way from this one to `other`.
@@ -46,10 +52,10 @@ impl Tail {
         if other.start > self.start { other } else { self }
     }
 
-    /// How many times rarer a ball of this size is than one at the tail's start; 1 for a smaller ball. The regression
-    /// has seen few such balls and may be far out on them, so they get that much less of the allowance.
-    pub fn rarity(self, ball_size: f32) -> f32 {
-        ((ball_size - self.start) / self.scale).clamp(0.0, 60.0).exp()
+    /// How many times rarer this value is than one at the tail's start; 1 for a smaller value. The sample says that much
+    /// less about such a query, so it gets that much less of the allowance.
+    pub fn rarity(self, value: f32) -> f32 {
+        ((value - self.start) / self.scale).clamp(0.0, 30.0).exp()
     }
 }
 
@@ -84,21 +90,34 @@ pub struct Coverage {
     pub typical: Bounds,
     /// Where all did.
     pub seen: Bounds,
+    central: Tail,
     /// The share of the sample's rows that have twins.
     pub twinned: f32,
     /// The independent searches that the replayed ones were worth.
     pub independent: f32,
-    /// 0 unless the rows form so few large groups, about this many, that those were [not taken for twins](Groups::Small).
-    pub kinds: f32,
+    pub grouping: Grouping,
 }
 
 impl Coverage {
     pub(super) fn new(positions: [&[Position]; 2], sample: &Sample, independent: f32) -> Self {
         let (typical, seen) = (Bounds::around(positions, FRINGE, 0.0), Bounds::around(positions, 0.0, NOVELTY_SLACK));
-        Self { typical, seen, twinned: sample.twinned_share(), independent, kinds: sample.kinds }
+        let centrality = |set: &[Position]| set.iter().map(|&position| centrality(position)).collect::<Vec<_>>();
+        let [one, other] = positions.map(|set| Tail::of(&centrality(set), RARE_CENTRAL));
+        Self {
+            typical,
+            seen,
+            central: one.wider(other),
+            twinned: sample.twinned_share(),
+            independent,
+            grouping: sample.grouping,
+        }
     }
 
-    pub fn groups(&self) -> Groups {
-        if self.kinds > 0.0 { Groups::Small } else { Groups::Any }
+    pub(super) fn rarity(&self, position: Position) -> f32 {
+        self.central.rarity(centrality(position))
     }
+}
+
+fn centrality([_, from_centre]: Position) -> f32 {
+    -from_centre
 }

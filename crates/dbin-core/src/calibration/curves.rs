@@ -1,6 +1,6 @@
 //! What stopping at each threshold on Λ delivered and cost, for one k.
 
-use super::coverage::Tail;
+use super::coverage::{RARE_BALLS, Tail};
 use super::outlook::{Coefficients, FEATURES};
 
 /// Thresholds run from 2⁻¹¹ to 2⁹, six to a doubling.
@@ -177,7 +177,7 @@ impl Outcomes {
             share: self.stops.map(|sums| (sums[3] / n) as f32),
             doubt: self.doubt(&self.passes, doubts_the_unseen),
             doubt_after_leap: self.doubt(&self.leaps, doubts_the_unseen),
-            tail: Tail::of(&self.ball_sizes),
+            tail: Tail::of(&self.ball_sizes, RARE_BALLS),
         }
     }
 

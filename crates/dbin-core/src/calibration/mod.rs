@@ -51,6 +51,7 @@ pub struct Rule<'a> {
     levels: [&'a Level; 2],
     /// How far k lies from the first level toward the second.
     blend: f32,
+    coverage: Option<&'a Coverage>,
     /// Λ is taken to be this many times what is predicted. The threshold has been divided by it.
     inflation: f32,
 }
@@ -66,9 +67,10 @@ impl Rule<'_> {
         Self { threshold: self.threshold / factor, inflation: self.inflation * factor, ..self }
     }
 
-    /// The factor for a ball of this [size](outlook::Outlook::ball_size), which is 1 unless the sample seldom had it.
-    pub fn caution(&self, ball_size: f32) -> f32 {
-        self.levels[0].tail.toward(self.levels[1].tail, self.blend).rarity(ball_size)
+    /// The factor for a query with a ball of this [size](outlook::Outlook::ball_size): 1, unless the sample seldom had one.
+    pub fn caution(&self, position: Position, ball_size: f32) -> f32 {
+        let by_ball = self.levels[0].tail.toward(self.levels[1].tail, self.blend).rarity(ball_size);
+        by_ball * self.coverage.map_or(1.0, |coverage| coverage.rarity(position))
     }
 
     /// The probability that the unscanned clusters hold no nearer row, when Λ is `expected`.
@@ -124,6 +126,7 @@ impl Calibration {
             share: mix(value_at(&levels[0].share, places[0]), value_at(&levels[1].share, places[1])),
             levels,
             blend,
+            coverage: self.coverage(),
             inflation: 1.0,
         })
     }

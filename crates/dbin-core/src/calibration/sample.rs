@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::outlook::Outlook;
 use super::truth::{Neighbour, Neighbours, Truth};
-use super::twins::{Displacement, Groups};
+use super::twins::{Displacement, Grouping};
 use crate::mixture::row_of;
 use crate::population::Population;
 use crate::search::Engine;
@@ -28,8 +28,7 @@ pub struct Sample<'a> {
     edges: Vec<Option<f32>>,
     /// The share of the table's rows whose searches are replayed.
     replayed_share: f64,
-    /// See [`Coverage::kinds`](super::Coverage::kinds).
-    pub kinds: f32,
+    pub grouping: Grouping,
 }
 
 impl<'a> Sample<'a> {
@@ -40,19 +39,39 @@ impl<'a> Sample<'a> {
         replayed: usize,
         workers: &Workers,
     ) -> Self {
-        let edges = |groups| {
-            let of_chunk = |chunk: &[Neighbours]| chunk.iter().map(|one| one.farthest_twin(groups)).collect::<Vec<_>>();
-            workers.map(truth.neighbours.chunks(64), of_chunk).concat()
-        };
         let replayed_share = (replayed as f64 / population.present.max(1) as f64).min(1.0);
-        let mut sample = Self { engine, population, truth, edges: edges(Groups::Any), replayed_share, kinds: 0.0 };
-        let count = sample.edges.len();
-        let items = (0..count).map(|query| sample.weight(query)).sum::<f64>() * replayed as f64 / count as f64;
-        if items < MIN_QUERIES as f64 && sample.twinned_share() > 0.5 {
-            sample.edges = edges(Groups::Small);
-            sample.kinds = if sample.twinned_share() > 0.5 { 0.0 } else { items.max(1.0) as f32 };
+        let grouped = |grouping: Grouping| {
+            let mut sample = Self { engine, population, truth, edges: Vec::new(), replayed_share, grouping };
+            sample.find_twins(workers);
+            let counts = (0..truth.neighbours.len()).map(|query| sample.unequal_twins(query).count());
+            sample.grouping = grouping.imputing(counts.collect());
+            if sample.grouping.imputes() {
+                sample.find_twins(workers);
+            }
+            sample
+        };
+        let items = |sample: &Self| sample.mean_weight() * replayed as f64;
+        let sample = grouped(Grouping::default());
+        if items(&sample) < MIN_QUERIES as f64 && sample.twinned_share() > 0.5 {
+            let by_kinds = grouped(Grouping::few_kinds());
+            if items(&by_kinds) >= MIN_QUERIES as f64 {
+                return by_kinds;
+            }
         }
         sample
+    }
+
+    fn find_twins(&mut self, workers: &Workers) {
+        const CHUNK: usize = 64;
+        let edges = workers.map(self.truth.neighbours.chunks(CHUNK).enumerate(), |(chunk, neighbours)| {
+            let numbered = (CHUNK * chunk..).zip(neighbours);
+            numbered.map(|(query, neighbours)| neighbours.farthest_twin(self.grouping, query)).collect::<Vec<_>>()
+        });
+        self.edges = edges.concat();
+    }
+
+    fn mean_weight(&self) -> f64 {
+        (0..self.edges.len()).map(|query| self.weight(query)).sum::<f64>() / self.edges.len() as f64
     }
 
     pub fn has_twins(&self, query: usize) -> bool {

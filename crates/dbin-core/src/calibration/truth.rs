@@ -6,7 +6,7 @@
 use ndarray::{Array2, ArrayView2, Axis};
 use rustc_hash::FxHashMap;
 
-use super::twins::{self, Groups, LARGE_GROUP, NEAR_DEPTH};
+use super::twins::{Grouping, LARGE_GROUP, NEAR_DEPTH};
 use crate::metric::Metric;
 use crate::mixture::rows_from;
 use crate::sketch::{Collector, Sketch};
@@ -25,7 +25,7 @@ pub struct Neighbour {
     /// The squared distance.
     pub gap: f32,
     pub cluster: u16,
-    /// The leading bits, after the sign, of its [separation](twins::farthest) from the query.
+    /// The leading bits, after the sign, of its [separation](Grouping::farthest_twin) from the query.
     separation: u16,
 }
 
@@ -75,7 +75,7 @@ impl Neighbours {
     fn trim(&mut self) -> usize {
         let mut wanted = self.depth;
         if wanted < DEEP && self.may_have_large_group() {
-            let edge = self.farthest_twin(Groups::Any);
+            let edge = self.farthest_twin(Grouping::default(), 0);
             let twins = self.found.iter().filter(|found| Some(found.separation()) <= edge).count();
             wanted = (2 * twins + SHALLOW / 2).clamp(wanted, DEEP);
         }
@@ -92,9 +92,9 @@ impl Neighbours {
         self.own.is_some() && self.found.iter().filter(|found| found.separation() < half).count() >= LARGE_GROUP
     }
 
-    /// The separation of the query's farthest twin.
-    pub fn farthest_twin(&self, groups: Groups) -> Option<f32> {
-        self.own.and_then(|_| twins::farthest(self.found.iter().map(Neighbour::separation).collect(), groups))
+    /// See [`Grouping::farthest_twin`].
+    pub fn farthest_twin(&self, grouping: Grouping, number: usize) -> Option<f32> {
+        self.own.and_then(|_| grouping.farthest_twin(self.found.iter().map(Neighbour::separation).collect(), number))
     }
 }
 

@@ -9,29 +9,72 @@ pub const NEAR_DEPTH: usize = 128;
 pub const LARGE_GROUP: usize = NEAR_DEPTH / 4;
 /// How many times nearer a twin is than an unrelated row of its rank would be: in a small group, and in a large one.
 const NEARER: [f32; 2] = [1.25, 1.5];
+/// Rows this many times nearer than the next are plainly twins.
+const CLIFF: f32 = 4.0;
 /// In few dimensions chance alone brings rows that near, so a twin's ball must also hold this many times too many rows.
 const CLEAR_EXCESS: f32 = 4.0;
 /// A group without a sharp edge ends where the excess has fallen to this.
 const EDGE_EXCESS: f32 = 3.0;
 
-/// The groups that count as twins of one item.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Groups {
-    Any,
-    /// For a table that is a few large groups. Those are its kinds of row, and a query from another kind is an outlier.
-    Small,
+/// The shares of a sample with twins that differ from them at which the other rows begin to be given twins, and all are.
+/// Tables of unrelated items stay under the first.
+const GROUPED: [f32; 2] = [0.25, 0.45];
+
+/// What a table's sample has shown about its groups. The default knows nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
+pub struct Grouping {
+    /// 1 if the table is a few large groups. Those are its kinds of row and not twins: they are too few to calibrate on,
+    /// and a query of another kind is an outlier.
+    few_kinds: u32,
+    /// Where groups have no sharp edge, many rows have twins that cannot be told from neighbours. This share of the rows
+    /// that show none are taken to have the median number.
+    imputed_share: f32,
+    median_twins: u32,
 }
 
-/// The *separation* of a row's farthest twin, given those of its neighbours, or `None` if it has no twin. A separation
-/// is a squared distance, in any unit. Under the inner product, by which a row need not be near itself, it is 1 − cosine.
-pub fn farthest(mut separations: Vec<f32>, groups: Groups) -> Option<f32> {
-    separations.sort_by(f32::total_cmp);
-    if groups == Groups::Small {
-        separations.truncate(NEAR_DEPTH);
+impl Grouping {
+    pub(super) fn few_kinds() -> Self {
+        Self { few_kinds: 1, ..Self::default() }
     }
-    let small = count(&separations[..separations.len().min(NEAR_DEPTH)], NEARER[0]);
-    let large = Some(count(&separations, NEARER[1])).filter(|twins| *twins >= LARGE_GROUP);
-    Some(separations[small.max(large.unwrap_or(0)).checked_sub(1)?])
+
+    pub fn has_few_kinds(self) -> bool {
+        self.few_kinds == 1
+    }
+
+    /// `counts` has, for each row of a sample, how many of its twins differ from it. Exact copies are never overlooked.
+    pub(super) fn imputing(self, mut counts: Vec<usize>) -> Self {
+        let rows = counts.len().max(1) as f32;
+        counts.retain(|count| *count > 0);
+        counts.sort_unstable();
+        let imputed_share = ((counts.len() as f32 / rows - GROUPED[0]) / (GROUPED[1] - GROUPED[0])).clamp(0.0, 1.0);
+        let median_twins = counts.get(counts.len() / 2).map_or(0, |&median| median.min(NEAR_DEPTH / 4)) as u32;
+        Self { imputed_share, median_twins, ..self }
+    }
+
+    pub(super) fn imputes(self) -> bool {
+        self.imputed_share > 0.0
+    }
+
+    /// The *separation* of a row's farthest twin, given those of its neighbours, or `None` if it has no twin. `number` is
+    /// the row's place in a random sample.
+    ///
+    /// A separation is a squared distance, in any unit. Under the inner product, by which a row need not be near itself,
+    /// it is 1 − cosine.
+    pub fn farthest_twin(self, mut separations: Vec<f32>, number: usize) -> Option<f32> {
+        separations.sort_by(f32::total_cmp);
+        separations.truncate(if self.has_few_kinds() { NEAR_DEPTH } else { usize::MAX });
+        // Copies and the like would make the unrelated rows just beyond them seem part of an excess.
+        let is_cliff = |place: &usize| separations[place - 1] * CLIFF * CLIFF < separations[*place];
+        let plain = (1..separations.len().min(NEAR_DEPTH / 2)).rev().find(is_cliff).unwrap_or(0);
+        let small = count(&separations[plain..separations.len().min(NEAR_DEPTH)], NEARER[0]);
+        let large = Some(count(&separations[plain..], NEARER[1])).filter(|twins| *twins >= LARGE_GROUP);
+        let twins = match plain + small.max(large.unwrap_or(0)) {
+            0 if ((number % 64) as f32) < 64.0 * self.imputed_share => self.median_twins as usize,
+            seen => seen,
+        };
+        separations.get(twins.checked_sub(1)?).copied()
+    }
 }
 
 /// How many of the rising separations belong to twins. The outer half gives the power, unless it has an edge.

@@ -11,7 +11,7 @@ pub struct Correction<'a> {
     /// Every threshold is divided by this.
     pub strictness: f32,
     pub learned: Option<&'a Calibration>,
-    /// Audits bear `learned` out, so it alone may stop a query that is not typical of the table's calibration.
+    /// `learned` is up to date and audits bear it out, so it alone may stop a query that is not typical of the table's calibration.
     pub trusted: bool,
 }
 
@@ -19,8 +19,8 @@ impl Correction<'_> {
     pub const NONE: Self = Self { strictness: 1.0, learned: None, trusted: false };
 }
 
-/// The table's calibration is known to be unfit for some of these queries, and the audit's sample is too small for the
-/// target. The audit adds to this if it is not enough.
+/// The margin where the table's calibration is known to be unfit, and the audit's is out of date or has too small a sample
+/// for the target. The audit adds to it if it is not enough.
 const UNCHECKED_STRICTNESS: f32 = 4.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,7 +47,10 @@ impl Basis {
             return Self::None;
         }
         let by_table = calibration.covers(outlook.novelty(&engine.spreads));
-        let has_seen = |learned: &&Calibration| learned.coverage().is_some_and(|coverage| coverage.seen.hold(position));
+        // Positions move when the model does, so a calibration that may be out of date is applied to every query.
+        let has_seen = |learned: &&Calibration| {
+            !correction.trusted || learned.coverage().is_some_and(|coverage| coverage.seen.hold(position))
+        };
         let is_the_tables = || by_table && is_familiar(view, position) && calibration.vouches(k, target);
         match correction.learned.filter(has_seen).map(|learned| learned.vouches(k, target)) {
             Some(true) if correction.trusted && !is_the_tables() => Self::Audit,
@@ -64,7 +67,7 @@ impl Basis {
             Self::None => return None,
             Self::Table | Self::TableThenAudit => (view.calibration, 1.0),
             Self::TableWithMargin => (view.calibration, UNCHECKED_STRICTNESS),
-            Self::Audit => (view.correction.learned?, 1.0),
+            Self::Audit => (view.correction.learned?, if view.correction.trusted { 1.0 } else { UNCHECKED_STRICTNESS }),
         };
         Some(calibration.rule(k, crowd, target)?.stricter(margin * view.correction.strictness))
     }

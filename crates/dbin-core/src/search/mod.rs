@@ -23,8 +23,8 @@ use crate::model::Model;
 use crate::space::{Gauge, narrow};
 use crate::target::Target;
 
-/// The caution at which a ball is larger than all but 1 in 400 of the sample's.
-const RARE: f32 = 20.0;
+/// The caution at which a query is rarer than all but about 1 in 200 of the sample's.
+const RARE: f32 = 5.0;
 
 /// A model with all that is derived from it once.
 pub struct Engine {
@@ -90,8 +90,8 @@ pub struct Search {
     probe: Probe,
     position: Position,
     basis: Basis,
-    /// Where the table's calibration let the search stop and the audit's did not: its confidence and its rows then.
-    first_stop: Option<(f64, Vec<Found>)>,
+    /// The answer at which the table's calibration let the search stop, if the audit's was still to be satisfied.
+    first_answer: Option<Vec<Found>>,
     /// Clusters to scan whatever Λ says, if the ball reaches them, each with its clearance; the next is last.
     duties: Vec<(usize, f32)>,
     /// `duties` holds every unscanned cluster, and ranking has stopped.
@@ -140,7 +140,7 @@ impl Search {
             frontier,
             position,
             basis,
-            first_stop: None,
+            first_answer: None,
         })
     }
 
@@ -161,7 +161,7 @@ impl Search {
             match self.choose(view) {
                 Ok(next) => break next,
                 // Estimates may say stop; only confirmed rows may end the search.
-                Err(confidence) if self.pool.is_confirmed() => self.stop(confidence),
+                Err(confidence) if self.pool.is_confirmed() => self.stop(view, confidence),
                 Err(_) => self.confirm(view, store)?,
             }
         };
@@ -177,14 +177,17 @@ impl Search {
     }
 
     /// Ends the search, unless the audit's calibration must be satisfied too.
-    fn stop(&mut self, confidence: f64) {
+    fn stop(&mut self, view: View, mut confidence: f64) {
         if self.basis == Basis::TableThenAudit {
-            (self.basis, self.first_stop) = (Basis::Audit, Some((confidence, self.pool.answer())));
-        } else {
-            // Either calibration may be the one that speaks for this query, unless the rest has been scanned.
-            let first = self.first_stop.as_ref().filter(|_| !self.sweeping).map_or(1.0, |first| first.0);
-            self.confidence = Some(confidence.min(first));
+            (self.basis, self.first_answer) = (Basis::Audit, Some(self.pool.answer()));
+            return;
         }
+        if self.first_answer.is_some() {
+            // Either calibration may be the one that speaks for this query.
+            self.basis = Basis::TableThenAudit;
+            confidence = confidence.min(self.assess(view).confidence);
+        }
+        self.confidence = Some(confidence);
     }
 
     /// The best answer so far.
@@ -193,8 +196,7 @@ impl Search {
         let (rows, Request { k, target, .. }) = (self.pool.answer(), self.request);
         let is_displaced = |earlier: &&Found| rows.last().is_some_and(|last| earlier.distance > last.distance);
         let rule = view.calibration.rule(k, (k + self.pool.rejected()) as f32, target);
-        let is_unfamiliar =
-            |rule: Rule| !basis::is_familiar(view, self.position) || rule.caution(self.ball_size()) > RARE;
+        let is_unfamiliar = |rule: Rule| !basis::is_familiar(view, self.position) || self.caution(rule) > RARE;
         // Real queries can make up for a sample of rows that is of the wrong sort, but not for a table that is small.
         let is_misled =
             || matches!(view.calibration.obstacle(k, target), Some(Obstacle::FewGroups | Obstacle::Unpredictable));
@@ -203,7 +205,7 @@ impl Search {
             position: (rule.is_some() || unfamiliar).then_some(self.position),
             unfamiliar,
             exhaustive: self.sweeping,
-            gained: self.first_stop.as_ref().map_or(0, |first| first.1.iter().filter(is_displaced).count()),
+            gained: self.first_answer.iter().flatten().filter(is_displaced).count(),
             rejected: self.pool.rejected_rows(),
         };
         Ok(Answer {
@@ -299,12 +301,12 @@ impl Search {
         let resolved =
             self.pool.squared_radius().sqrt() > 100.0 * self.frontier.blur() || self.pool.squared_radius() == 0.0;
         let rule = self.basis.rule(view, self.request.k, crowd, target).filter(|_| resolved)?;
-        // A rare ball needs no caution while a calibration on real queries is still to be satisfied.
-        Some(if self.basis == Basis::TableThenAudit { rule } else { rule.stricter(rule.caution(self.ball_size())) })
+        // A rare query needs no caution while a calibration on real queries is still to be satisfied.
+        Some(if self.basis == Basis::TableThenAudit { rule } else { rule.stricter(self.caution(rule)) })
     }
 
-    fn ball_size(&self) -> f32 {
-        self.frontier.outlook().ball_size(self.pool.squared_radius())
+    fn caution(&self, rule: Rule) -> f32 {
+        rule.caution(self.position, self.frontier.outlook().ball_size(self.pool.squared_radius()))
     }
 
     fn assess(&mut self, view: View) -> Verdict {

@@ -212,7 +212,8 @@ impl Entry {
         let bytes = self.file().read()?;
         let mut bytes = &bytes[..];
         let mut input = Reader::new(&mut bytes);
-        let (version, ledger) = (input.value::<u32>().ok()?, input.value::<Ledger>().ok()?);
+        let (version, mut ledger) = (input.value::<u32>().ok()?, input.value::<Ledger>().ok()?);
+        ledger.note_success();
         (input.finish().is_ok() && version == Memory::VERSION && ledger.key == key).then_some(ledger)
     }
 

@@ -57,8 +57,8 @@ struct Trial<'a, 'v> {
     subject: &'a Subject,
     vectors: &'a mut [Vectors<'v>],
     query: Vec<f64>,
-    /// For each part.
-    left_out: Vec<LeftOut>,
+    /// For each part, with the stamp of the generation whose clusters it speaks of.
+    left_out: Vec<(LeftOut, u64)>,
 }
 
 impl Trial<'_, '_> {
@@ -68,8 +68,12 @@ impl Trial<'_, '_> {
             if !admits(index, query) {
                 return Ok(Answer { confidence: 1.0, ..Answer::default() });
             }
+            let (left_out, stamp) = &mut left_out[place];
+            if *stamp != index.meta.stamp {
+                left_out.displacement = Displacement::default();
+            }
             let judge = &mut |row| vectors[place].distance(row, index.generation.metric(), query);
-            scan::search(index, query, request, Standing::of(index).correction(), &left_out[place], judge)
+            scan::search(index, query, request, Standing::of(index).correction(), left_out, judge)
         })
     }
 
@@ -108,7 +112,7 @@ impl Trial<'_, '_> {
         let edge = grouping.farthest_twin(separated.iter().map(|neighbour| neighbour.0).collect(), number);
         separated.retain(|neighbour| Some(neighbour.0) <= edge);
 
-        for (place, (index, left_out)) in indexes.iter().zip(&mut self.left_out).enumerate() {
+        for (place, (index, (left_out, stamp))) in indexes.iter().zip(&mut self.left_out).enumerate() {
             let mut clusters = Vec::new();
             for &(_, _, twin) in separated.iter().filter(|twin| twin.1 == place) {
                 let cluster =
@@ -120,6 +124,7 @@ impl Trial<'_, '_> {
             let population = Index::with(index.file.relation, Index::population);
             let rows = |cluster: usize| population.tallies.get(cluster).map_or(0, |tally| tally.present);
             left_out.displacement = Displacement::new(clusters.into_iter(), rows);
+            *stamp = index.meta.stamp;
         }
         edge.is_some()
     }
@@ -145,8 +150,8 @@ pub fn check(call: &Call) -> Option<Value> {
         else {
             continue;
         };
-        let mut left_out = vec![LeftOut::default(); subject.parts.len()];
-        left_out[own.0].rows.push(own.1);
+        let mut left_out = vec![(LeftOut::default(), 0); subject.parts.len()];
+        left_out[own.0].0.rows.push(own.1);
         let mut trial = Trial { subject: &subject, vectors: &mut vectors, query, left_out };
         twinned += usize::from(trial.leave_out_twins(queries));
         let (found, truth) = (trial.search(request), trial.search(Request::new(request.k, Target::EXACT)).distances);

@@ -12,14 +12,19 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// Spares other backends a look at `POLL`.
 static POLLING: AtomicBool = AtomicBool::new(false);
 
+#[derive(Clone, Copy)]
+struct Poll {
+    call: fn(),
+    due: Instant,
+}
+
 thread_local! {
-    /// The function to call, and when next.
-    static POLL: Cell<Option<(fn(), Instant)>> = const { Cell::new(None) };
+    static POLL: Cell<Option<Poll>> = const { Cell::new(None) };
 }
 
 /// From now on, a check for interrupts also calls `poll` from time to time, wherever an interrupt could be acted on.
 pub fn poll_regularly(poll: fn()) {
-    POLL.set(Some((poll, Instant::now())));
+    POLL.set(Some(Poll { call: poll, due: Instant::now() }));
     POLLING.store(true, Ordering::Relaxed);
 }
 
@@ -29,7 +34,8 @@ fn is_interrupt_pending() -> bool {
 }
 
 fn interrupted() -> bool {
-    is_interrupt_pending() || POLLING.load(Ordering::Relaxed) && POLL.get().is_some_and(|poll| poll.1 <= Instant::now())
+    is_interrupt_pending()
+        || POLLING.load(Ordering::Relaxed) && POLL.get().is_some_and(|poll| poll.due <= Instant::now())
 }
 
 /// Acts on a pending cancel or termination. It does nothing while a buffer is locked.
@@ -49,9 +55,9 @@ fn act_on_interrupts() {
         }
         pg_sys::InterruptHoldoffCount == 0 && pg_sys::CritSectionCount == 0
     };
-    if let Some((poll, _)) = POLL.get().filter(|_| may_poll) {
-        POLL.set(Some((poll, Instant::now() + POLL_INTERVAL)));
-        poll();
+    if let Some(Poll { call, .. }) = POLL.get().filter(|_| may_poll) {
+        POLL.set(Some(Poll { call, due: Instant::now() + POLL_INTERVAL }));
+        call();
     }
 }
 

@@ -146,6 +146,17 @@ def test_a_rate_of_0_keeps_no_query(server, db, items):
     assert files(server, db) == []
 
 
+def test_the_figures_follow_a_change_in_the_searches(db, items):
+    loose = Target("tolerance", 0.8)
+    serve(db, ROWS[:5000], k=1, target=loose)
+    audit.settle(db)
+    assert audit.accuracy(db, "items").delivered > 0.99
+    grades = serve(db, like_rows(2000, 1), k=1, target=loose)[1]
+    audit.settle(db)
+    shown = audit.accuracy(db, "items")
+    assert shown.low - 0.01 <= grades.exact.mean() <= shown.high + 0.01 < 0.97
+
+
 def test_an_index_that_keeps_its_promise_is_left_alone_and_seldom_audited(server, db, items):
     teach(db, like_rows)
     settled = audit.accuracy(db, "items")

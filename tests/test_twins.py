@@ -104,6 +104,13 @@ def test_queries_that_are_further_variants_keep_the_promise_too(db):
         assert TOLERANCE.is_kept(table.search(k)[1], SHAPE_ERRORS)
 
 
+def test_a_few_huge_groups_do_not_stand_for_the_other_rows(db):
+    items = samples.sheets(3010, 32)
+    table = Table(db, "items", np.vstack([variants(items[:10], 1500), items[10:]]), samples.sheets(QUERIES, 32, seed=1))
+    for k in (1, 10):
+        assert TOLERANCE.is_kept(table.search(k)[1], SHAPE_ERRORS)
+
+
 def test_a_row_is_not_its_own_neighbour_under_the_inner_product(db):
     table = Table(db, "items", *(unit_length(samples.sheets(count, 32, count)) for count in (ROWS, QUERIES)), "ip")
     assert TOLERANCE.is_kept(table.search(1)[1], SHAPE_ERRORS)

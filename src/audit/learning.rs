@@ -14,7 +14,7 @@ use crate::index::source::{IndexedRows, Source};
 use crate::pg::background::files::IndexFile;
 use crate::pg::error::log;
 use crate::pg::heap::BuildScan;
-use crate::pg::process::{Timestamp, workers};
+use crate::pg::process::workers;
 use crate::pg::relation::Relation;
 
 pub fn calibration_file(index: Oid) -> IndexFile {
@@ -26,8 +26,7 @@ pub fn take_step(entry: Entry, table: &Relation, index: &Index) -> Result<bool, 
     let generation = index.meta.stamp;
     let step = entry.with(|ledger| {
         let step = ledger.account.step(generation);
-        step.filter(|step| *step != Step::Learn)
-            .inspect(|step| ledger.note_correction(Timestamp::now(), *step == Step::Tightened));
+        step.filter(|step| *step != Step::Learn).inspect(|step| ledger.note_correction(*step == Step::Tightened));
         step
     });
     let done = match step {
@@ -51,15 +50,13 @@ fn learn(entry: Entry, table: &Relation, index: &Index) -> Result<Option<usize>,
     let (generation, queries) = (index.meta.stamp, kept::read(entry, index.meta.dimensions as usize));
     let count = queries.len();
     let Some(calibration) = calibrate(table, index, queries)? else {
-        entry.with(|ledger| {
-            ledger.account.could_not_learn(generation).then(|| ledger.note_correction(Timestamp::now(), false))
-        });
+        entry.with(|ledger| ledger.account.could_not_learn(generation).then(|| ledger.note_correction(false)));
         return Ok(None);
     };
     calibration_file(entry.index).replace(&calibration.to_bytes());
     entry.with(|ledger| {
         ledger.account.learned(generation);
-        ledger.note_correction(Timestamp::now(), true);
+        ledger.note_correction(true);
     });
     Ok(Some(count))
 }

@@ -50,11 +50,11 @@ pub struct Served {
 pub struct Figures {
     pub searches: u64,
     pub audited: u64,
-    /// Each covers the last correction under which there was anything to count, which the timestamps name.
+    /// Each covers the last period in which there was anything to count, which the timestamps name.
     pub served: Served,
     pub score: Score,
-    served_under: Timestamp,
-    scored_under: Timestamp,
+    served_in: Timestamp,
+    scored_in: Timestamp,
 }
 
 /// Why searches are going unaudited.
@@ -73,6 +73,8 @@ pub struct Ledger {
     pub figures: [Figures; 2],
     /// When the correction last changed, which also names it.
     pub corrected_at: Timestamp,
+    /// When the period began that the figures cover: with a correction, or with a change in the searches.
+    pub period: Timestamp,
     /// When it last became stricter or learned more.
     tightened_at: Timestamp,
     /// The queries that have been [kept](super::kept), and their length.
@@ -87,10 +89,11 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    pub fn enter_search(&mut self, target: Target, answer: &Answer) {
+    /// For a search that began in `period`.
+    pub fn enter_search(&mut self, target: Target, answer: &Answer, period: Timestamp) {
         let figures = &mut self.figures[usize::from(target.is_recall())];
-        if std::mem::replace(&mut figures.served_under, self.corrected_at) != self.corrected_at {
-            figures.served = Served::default();
+        if period > figures.served_in {
+            (figures.served, figures.served_in) = (Served::default(), period);
         }
         figures.searches += 1;
         figures.served.count += 1.0;
@@ -99,24 +102,29 @@ impl Ledger {
         figures.served.exhaustive += f64::from(u8::from(answer.course.exhaustive));
     }
 
-    /// For a search that ran under `correction`.
-    pub fn enter_verdict(&mut self, verdict: Verdict, correction: Timestamp) {
+    /// For a search that began in `period`.
+    pub fn enter_verdict(&mut self, verdict: Verdict, period: Timestamp) {
         let figures = &mut self.figures[usize::from(verdict.target.is_recall())];
         figures.audited += 1;
-        if correction > figures.scored_under {
-            (figures.score, figures.scored_under) = (Score::default(), correction);
+        if period > figures.scored_in {
+            (figures.score, figures.scored_in) = (Score::default(), period);
         }
-        if correction == figures.scored_under {
+        if period == figures.scored_in {
             figures.score.add(verdict, SHOWN_MEMORY);
         }
-        if correction == self.corrected_at {
+        if period == self.period {
             self.account.checked(verdict);
         }
     }
 
-    pub fn note_correction(&mut self, now: Timestamp, tightened: bool) {
-        self.corrected_at = now.max(self.corrected_at + Duration::from_micros(1));
-        self.tightened_at = if tightened { now } else { self.tightened_at };
+    pub fn begin_period(&mut self) {
+        self.period = Timestamp::now().max(self.period + Duration::from_micros(1));
+    }
+
+    pub fn note_correction(&mut self, tightened: bool) {
+        self.begin_period();
+        self.corrected_at = self.period;
+        self.tightened_at = if tightened { self.period } else { self.tightened_at };
     }
 
     /// `None` unless a correction is in force.

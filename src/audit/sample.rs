@@ -13,9 +13,9 @@ use crate::pg::process::Timestamp;
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Facts {
-    /// The stamp of the index's generation, and the correction that the search ran under.
+    /// The stamp of the index's generation, and the period in which the search began.
     pub generation: u64,
-    pub correction: Timestamp,
+    pub period: Timestamp,
     pub asked: f64,
     /// The relative precision of the answer's distances.
     pub rounding: f64,

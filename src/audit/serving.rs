@@ -29,7 +29,7 @@ thread_local! {
 /// The correction that is in force for an index.
 #[derive(Clone)]
 pub struct Standing {
-    corrected_at: Timestamp,
+    period: Timestamp,
     strictness: f32,
     learned: Option<Rc<Calibration>>,
     trusted: bool,
@@ -37,14 +37,14 @@ pub struct Standing {
 
 impl Standing {
     pub fn of(index: &Index) -> Self {
-        let Some(entry) = Entry::of(index.file.relation.oid()) else {
-            return Self { corrected_at: Timestamp::default(), strictness: 1.0, learned: None, trusted: false };
-        };
-        let (corrected_at, strictness, has_learned, trusted) = entry.with(|ledger| {
-            let account = &ledger.account;
-            (ledger.corrected_at, account.strictness(), account.has_learned(), ledger.trusts_learned(index.meta.stamp))
+        let mut standing = Self { period: Timestamp::default(), strictness: 1.0, learned: None, trusted: false };
+        let Some(entry) = Entry::of(index.file.relation.oid()) else { return standing };
+        let learned_at = entry.with(|ledger| {
+            (standing.period, standing.strictness) = (ledger.period, ledger.account.strictness());
+            standing.trusted = ledger.trusts_learned(index.meta.stamp);
+            ledger.account.has_learned().then_some(ledger.corrected_at)
         });
-        Self { corrected_at, strictness, learned: has_learned.then(|| learned(entry, corrected_at)).flatten(), trusted }
+        Self { learned: learned_at.and_then(|corrected_at| learned(entry, corrected_at)), ..standing }
     }
 
     pub fn correction(&self) -> Correction<'_> {
@@ -85,13 +85,19 @@ pub fn search(
     };
 
     let (seconds, Request { k, target, .. }) = (start.elapsed().as_secs_f64(), request);
-    let sampling = entry.with(|ledger| {
-        ledger.enter_search(target, &answer);
-        ledger.account.served(index.meta.stamp, k, target, answer.course.position, seconds);
-        ledger.may_sample().then(|| ledger.account.sampling())
+    let rate = settings::audit_rate();
+    let (period, sampling) = entry.with(|ledger| {
+        let mut period = standing.period;
+        // The automatic rate changes with the searches, and verdicts drawn at different rates cannot be pooled.
+        if ledger.account.served(index.meta.stamp, request, &answer, seconds) && rate == AuditRate::Automatic {
+            ledger.begin_period();
+            period = ledger.period;
+        }
+        ledger.enter_search(target, &answer, period);
+        (period, ledger.may_sample().then(|| ledger.account.sampling()))
     });
     // No worker can read a temporary table.
-    let sampling = sampling.filter(|_| !index.file.relation.is_temporary()).map(|own| match settings::audit_rate() {
+    let sampling = sampling.filter(|_| !index.file.relation.is_temporary()).map(|own| match rate {
         AuditRate::Automatic => own,
         AuditRate::Fixed(rate) => Sampling::Steady(rate),
     });
@@ -112,7 +118,7 @@ pub fn search(
     ];
     let facts = Facts {
         generation: index.meta.stamp,
-        correction: standing.corrected_at,
+        period,
         asked: target.value(),
         rounding: request.rounding,
         rows_scanned: answer.rows_scanned,

@@ -193,10 +193,10 @@ fn audit(entry: Entry, table: &Relation, index: &Index, meter: &mut Meter) -> Re
     {
         let facts = sample.facts;
         let is_wanted = !facts.has(Facts::EAGER)
-            || entry.with(|ledger| ledger.account.wants_checks() && ledger.corrected_at == facts.correction);
+            || entry.with(|ledger| ledger.account.wants_checks() && ledger.period == facts.period);
         if is_wanted && facts.generation == index.meta.stamp {
             let verdict = check::verdict(index, &mut vectors, sample)?;
-            entry.with(|ledger| ledger.enter_verdict(verdict, facts.correction));
+            entry.with(|ledger| ledger.enter_verdict(verdict, facts.period));
             checks += 1;
         }
     }

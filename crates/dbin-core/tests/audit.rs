@@ -1,6 +1,7 @@
 //! The audit's account, driven by simulated searches whose chance of a miss is known.
 
 use dbin_core::audit::{Account, MIN_LEARNED, Sampling, Step, Verdict};
+use dbin_core::search::{Answer, Course, Request};
 use dbin_core::target::Target;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus as Random;
@@ -43,7 +44,8 @@ impl Simulation {
     fn serve(&mut self, traffic: Traffic, searches: u32) {
         for _ in 0..searches {
             let position = [traffic.position + self.random.random::<f32>(), 0.0];
-            self.account.served(GENERATION, 10, TARGET, Some(position), 1.0);
+            let course = Course { position: Some(position), ..Course::default() };
+            self.account.served(GENERATION, Request::new(10, TARGET), &Answer { course, ..Answer::default() }, 1.0);
             let check = match self.account.sampling() {
                 Sampling::Eager => self.account.wants_checks(),
                 Sampling::Steady(rate) if self.random.random_bool(rate) => true,

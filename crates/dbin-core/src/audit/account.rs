@@ -2,9 +2,8 @@
 
 use super::score::{Score, Verdict};
 use super::shift::Monitor;
-use crate::calibration::Position;
+use crate::search::{Answer, Request};
 use crate::survey::MAX_QUERIES;
-use crate::target::Target;
 
 /// The fewest distinct queries that are calibrated on.
 pub const MIN_LEARNED: u32 = 300;
@@ -66,8 +65,9 @@ impl Unfamiliar {
 pub struct Account {
     /// For tolerances and for recalls, since the correction or the searches last changed.
     recent: [Score; 2],
-    /// Of the queries' positions, and of what is asked.
-    monitors: [Monitor; 2],
+    positions: Monitor,
+    requests: Monitor,
+    outcomes: Monitor,
     /// Running means, in seconds. The second is 0 until a search has been checked.
     search_time: f64,
     check_time: f64,
@@ -136,22 +136,26 @@ impl Account {
         !self.wants_queries()
     }
 
-    /// Enters every search that is served.
-    pub fn served(&mut self, generation: u64, k: usize, target: Target, position: Option<Position>, seconds: f64) {
+    /// Enters every search that is served. Returns whether the searches, or the index, have just been found to have changed.
+    pub fn served(&mut self, generation: u64, request: Request, answer: &Answer, seconds: f64) -> bool {
         let weight = if self.search_time > 0.0 { 1.0 / 256.0 } else { 1.0 };
         self.search_time += (seconds - self.search_time) * weight;
-        if std::mem::replace(&mut self.generation, generation) != generation {
+        let mut changed = std::mem::replace(&mut self.generation, generation) != generation;
+        if let Some(position) = answer.course.position {
+            let (Request { k, target, .. }, repayment) = (request, self.steady_rate() / f64::from(2 * CHECKS));
+            let asked = [(k as f64).ln(), (1.0 - target.value()).ln() + f64::from(u8::from(target.is_recall()))];
+            let outcome = [answer.confidence, (answer.rows_scanned as f64).ln_1p()];
+            if self.positions.observe(position.map(f64::from), repayment) {
+                self.start_over();
+                changed = true;
+            }
+            changed |= self.requests.observe(asked, repayment);
+            changed |= self.outcomes.observe(outcome, repayment);
+        }
+        if changed {
             self.check_afresh();
         }
-        let Some(position) = position else { return };
-        let asked = [(k as f64).ln(), (1.0 - target.value()).ln() + f64::from(u8::from(target.is_recall()))];
-        let repayment = self.steady_rate() / f64::from(2 * CHECKS);
-        if self.monitors[0].observe(position.map(f64::from), repayment) {
-            self.start_over();
-        }
-        if self.monitors[1].observe(asked, repayment) {
-            self.check_afresh();
-        }
+        changed
     }
 
     /// Enters a sample that has reached the worker. `kept` says whether its query has been stored.
@@ -281,6 +285,7 @@ impl Account {
 
     fn check_afresh(&mut self) {
         (self.recent, self.to_check) = (Default::default(), CHECKS);
+        self.outcomes.restart();
     }
 
     fn gather(&mut self) {

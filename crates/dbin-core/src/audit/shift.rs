@@ -4,7 +4,7 @@
 const WINDOW: f64 = 256.0;
 /// A change of the mean by this many standard deviations is a shift. Chance gives one once in 10⁵ windows.
 const SHIFT: f64 = 0.4;
-/// The least standard deviation. The numbers are logarithms, and some never vary.
+/// The least standard deviation. The numbers are logarithms or probabilities, and some never vary.
 const LEAST_SPREAD: f64 = 0.01;
 /// Shifts that may be reported in quick succession.
 const BURST: f64 = 4.0;
@@ -50,6 +50,11 @@ pub struct Monitor {
 }
 
 impl Monitor {
+    /// For a change that is known of already.
+    pub fn restart(&mut self) {
+        *self = Self { debt: self.debt, ..Self::default() };
+    }
+
     /// True if this search ends a window that differs from the reference. Looking into a shift has a cost, of which each
     /// search pays off the share `repayment`, so searches that never stop changing cannot keep the audit busy.
     pub fn observe(&mut self, values: [f64; 2], repayment: f64) -> bool {

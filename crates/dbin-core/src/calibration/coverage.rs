@@ -113,6 +113,11 @@ impl Coverage {
         }
     }
 
+    /// Whether the query is more central than all but 2% of the sample, and all but this `share` of it.
+    pub fn is_central(&self, position: Position, share: f64) -> bool {
+        f64::from(self.rarity(position)) > (RARE_CENTRAL / share).max(1.0)
+    }
+
     pub(super) fn rarity(&self, position: Position) -> f32 {
         self.central.rarity(centrality(position))
     }

@@ -25,7 +25,7 @@ pub struct Lesson<'a> {
 
 impl<'a> Lesson<'a> {
     pub fn new(engine: &Engine, population: &Population, case: Case<'a>, seed: usize) -> Self {
-        let Case { mut outlook, neighbours, .. } = case;
+        let Case { mut outlook, neighbours, weight: own_weight } = case;
         const ALWAYS_KEPT: f32 = 8.0;
         outlook.rank(usize::MAX, &engine.model.mixture, &engine.spreads, &population.tallies);
         let own = engine.own_cluster(&outlook);
@@ -38,7 +38,11 @@ impl<'a> Lesson<'a> {
             let places = &places[outlook.cluster(rank)];
             let weight = if places.is_empty() { (rank as f32 / ALWAYS_KEPT).max(1.0) } else { 1.0 };
             if random.random::<f32>() * weight < 1.0 {
-                examples.push((outlook.sight(rank), weight, kept.len() as u16..(kept.len() + places.len()) as u16));
+                examples.push((
+                    outlook.sight(rank),
+                    weight * own_weight as f32,
+                    kept.len() as u16..(kept.len() + places.len()) as u16,
+                ));
                 kept.extend(places);
             }
         }

@@ -14,6 +14,10 @@ use crate::search::{Engine, Frontier};
 use crate::survey::MIN_QUERIES;
 use crate::workers::Workers;
 
+/// Where few rows could be parted from all of their twins, those lie far out among the rest, and have too little say in
+/// the thresholds to speak for queries that far out. So this many are passed over.
+const OUTLIERS: f64 = 5.0;
+
 pub fn calibrate(engine: &Engine, population: &Population, mut truth: Truth, workers: &Workers) -> Calibration {
     let count = truth.neighbours.len();
     if count < MIN_QUERIES {
@@ -60,7 +64,7 @@ pub fn calibrate(engine: &Engine, population: &Population, mut truth: Truth, wor
     let levels = as_new.outcomes.iter().zip(&as_row.outcomes).zip(rules);
     Calibration {
         levels: levels.map(|((new, row), (k, coefficients))| new.level_with(row, k, coefficients)).collect(),
-        max_novelty: as_new.max_novelty.max(as_row.max_novelty),
+        max_novelty: as_new.novelty_reached_by(OUTLIERS).max(as_row.novelty_reached_by(0.0)),
         coverage: Some(Coverage::new([&as_new.positions, &as_row.positions], &sample, independent)),
     }
 }
@@ -70,18 +74,31 @@ struct Record {
     /// For each k.
     outcomes: Vec<Outcomes>,
     positions: Vec<Position>,
-    max_novelty: f32,
+    /// With the searches' weights.
+    novelties: Vec<(f32, f64)>,
 }
 
 impl Record {
     fn new(levels: usize) -> Self {
-        Self { outcomes: vec![Outcomes::new(); levels], positions: Vec::new(), max_novelty: 0.0 }
+        Self { outcomes: vec![Outcomes::new(); levels], positions: Vec::new(), novelties: Vec::new() }
     }
 
     fn merge(mut self, other: Self) -> Self {
         self.outcomes = self.outcomes.into_iter().zip(other.outcomes).map(|(own, other)| own.merge(other)).collect();
         self.positions.extend(other.positions);
-        Self { max_novelty: self.max_novelty.max(other.max_novelty), ..self }
+        self.novelties.extend(other.novelties);
+        self
+    }
+
+    /// The greatest novelty that searches of more than this weight had or passed.
+    fn novelty_reached_by(&self, weight: f64) -> f32 {
+        let (mut novelties, mut beyond) = (self.novelties.clone(), 0.0);
+        novelties.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
+        let reached = novelties.into_iter().find(|search| {
+            beyond += search.1;
+            beyond > weight
+        });
+        reached.map_or(0.0, |search| search.0)
     }
 }
 
@@ -95,7 +112,7 @@ fn replay_all(
 ) {
     for record in &mut *records {
         record.positions.push(outlook.position(&engine.spreads));
-        record.max_novelty = record.max_novelty.max(outlook.novelty(&engine.spreads));
+        record.novelties.push((outlook.novelty(&engine.spreads), weight));
     }
     let (mut frontier, mut answer) = (Frontier::new(outlook), Answer::new(&neighbours, population.tallies.len()));
     let mut moments = Vec::new();

@@ -4,10 +4,11 @@ use std::borrow::Cow;
 
 use super::outlook::Outlook;
 use super::truth::{Neighbour, Neighbours, Truth};
-use super::twins::{Displacement, Grouping};
+use super::twins::{self, Displacement, Grouping, LARGE_GROUP};
 use crate::mixture::row_of;
 use crate::population::Population;
 use crate::search::Engine;
+use crate::space::quantile;
 use crate::survey::MIN_QUERIES;
 use crate::workers::Workers;
 
@@ -20,18 +21,28 @@ pub struct Case<'a> {
     pub weight: f64,
 }
 
+/// What is known of a row's twins.
+#[derive(Clone, Copy, PartialEq)]
+enum Twins {
+    None,
+    /// The separation of the farthest.
+    Within(f32),
+    /// They are all of its known neighbours, so it cannot stand for a new query.
+    Beyond,
+}
+
 pub struct Sample<'a> {
     engine: &'a Engine,
     population: &'a Population,
     truth: &'a Truth,
-    /// For each query, the separation of its farthest twin.
-    edges: Vec<Option<f32>>,
-    /// The share of the table's rows whose searches are replayed.
-    replayed_share: f64,
+    /// For each query.
+    twins: Vec<Twins>,
+    weights: Vec<f64>,
     pub grouping: Grouping,
 }
 
 impl<'a> Sample<'a> {
+    /// The searches of `replayed` of the queries will set the thresholds.
     pub fn new(
         engine: &'a Engine,
         population: &'a Population,
@@ -39,47 +50,74 @@ impl<'a> Sample<'a> {
         replayed: usize,
         workers: &Workers,
     ) -> Self {
-        let replayed_share = (replayed as f64 / population.present.max(1) as f64).min(1.0);
         let grouped = |grouping: Grouping| {
-            let mut sample = Self { engine, population, truth, edges: Vec::new(), replayed_share, grouping };
+            let mut sample = Self { engine, population, truth, twins: Vec::new(), weights: Vec::new(), grouping };
             sample.find_twins(workers);
-            let counts = (0..truth.neighbours.len()).map(|query| sample.unequal_twins(query).count());
-            sample.grouping = grouping.imputing(counts.collect());
+            let counts: Vec<usize> = (0..sample.twins.len()).map(|query| sample.unequal_twins(query).count()).collect();
+            sample.weigh(&counts, (replayed as f64 / population.present.max(1) as f64).min(1.0));
+            sample.grouping = grouping.imputing(counts);
             if sample.grouping.imputes() {
                 sample.find_twins(workers);
             }
             sample
         };
-        let items = |sample: &Self| sample.mean_weight() * replayed as f64;
+        let suffices = |sample: &Self| {
+            let usable = sample.twins.iter().zip(&sample.weights).filter(|(twins, _)| **twins != Twins::Beyond);
+            usable.map(|(_, weight)| weight).sum::<f64>() * replayed as f64 >= (MIN_QUERIES * sample.twins.len()) as f64
+        };
         let sample = grouped(Grouping::default());
-        if items(&sample) < MIN_QUERIES as f64 && sample.twinned_share() > 0.5 {
-            let by_kinds = grouped(Grouping::few_kinds());
-            if items(&by_kinds) >= MIN_QUERIES as f64 {
-                return by_kinds;
-            }
+        if suffices(&sample) || sample.twinned_share() <= 0.5 {
+            return sample;
         }
-        sample
+        Some(grouped(Grouping::few_kinds())).filter(suffices).unwrap_or(sample)
     }
 
     fn find_twins(&mut self, workers: &Workers) {
         const CHUNK: usize = 64;
-        let edges = workers.map(self.truth.neighbours.chunks(CHUNK).enumerate(), |(chunk, neighbours)| {
-            let numbered = (CHUNK * chunk..).zip(neighbours);
-            numbered.map(|(query, neighbours)| neighbours.farthest_twin(self.grouping, query)).collect::<Vec<_>>()
+        let twins_of = |(query, neighbours): (usize, &Neighbours)| {
+            if !self.grouping.has_few_kinds() && self.is_engulfed(query) {
+                return Twins::Beyond;
+            }
+            neighbours.farthest_twin(self.grouping, query).map_or(Twins::None, Twins::Within)
+        };
+        let chunks = workers.map(self.truth.neighbours.chunks(CHUNK).enumerate(), |(chunk, neighbours)| {
+            (CHUNK * chunk..).zip(neighbours).map(twins_of).collect::<Vec<_>>()
         });
-        self.edges = edges.concat();
+        self.twins = chunks.concat();
     }
 
-    fn mean_weight(&self) -> f64 {
-        (0..self.edges.len()).map(|query| self.weight(query)).sum::<f64>() / self.edges.len() as f64
+    /// Whether a row lies in a group that is larger than its list of neighbours. The means show where that ends.
+    fn is_engulfed(&self, query: usize) -> bool {
+        let Neighbours { found, own, .. } = &self.truth.neighbours[query];
+        let (Some(own), Some(last)) = (own, found.last()) else { return false };
+        let (mixture, point) = (&self.engine.model.mixture, row_of(self.truth.queries.view(), query));
+        let to_means =
+            || self.engine.bayes.means.gaps(mixture.means.view(), point).into_iter().map(|gap| gap - own).collect();
+        twins::fill_the_list(found[found.len() / 2].gap - own, last.gap - own, to_means)
+    }
+
+    /// `counts` are of each row's unequal twins, of which the `replayed_share` are replayed too.
+    fn weigh(&mut self, counts: &[usize], replayed_share: f64) {
+        let edge = |query: usize| if let Twins::Within(edge) = self.twins[query] { edge.into() } else { 0.0 };
+        let twinned = || (0..counts.len()).filter(|&query| counts[query] > 0);
+        let usual_edge = quantile(twinned().map(edge).collect(), 0.5) as f32;
+        let usual_count = quantile(twinned().map(|query| counts[query] as f64).collect(), 0.5);
+        let is_grouped = 2 * twinned().count() > counts.len();
+        // In a table of groups, a row that shows none but has neighbours as near as twins is on a group's fringe.
+        let on_fringe = |query: usize| {
+            let near = self.truth.neighbours[query].found.iter().filter(|other| other.separation() <= usual_edge);
+            is_grouped && self.twins[query] == Twins::None && near.count() >= LARGE_GROUP
+        };
+        let count = |query: usize| if on_fringe(query) { usual_count } else { counts[query] as f64 };
+        self.weights = (0..counts.len()).map(|query| (1.0 + replayed_share * count(query)).recip()).collect();
     }
 
     pub fn has_twins(&self, query: usize) -> bool {
-        self.edges[query].is_some()
+        self.twins[query] != Twins::None
     }
 
     pub fn twinned_share(&self) -> f32 {
-        self.edges.iter().flatten().count() as f32 / self.edges.len() as f32
+        (0..self.twins.len()).filter(|&query| self.has_twins(query)).count() as f32 / self.twins.len() as f32
     }
 
     /// With only the row itself left out.
@@ -89,27 +127,27 @@ impl<'a> Sample<'a> {
 
     /// With the row's twins left out too, of the table and of the fit. `None` if it is not known what would be left.
     pub fn as_new(&self, query: usize) -> Option<Case<'a>> {
-        let Some(edge) = self.edges[query] else { return Some(self.as_row(query)) };
+        let edge = match self.twins[query] {
+            Twins::None => return Some(self.as_row(query)),
+            Twins::Within(edge) => edge,
+            Twins::Beyond => return None,
+        };
         // The row and its exact copies were held out of the fit.
         let fitted = self.unequal_twins(query).map(|twin| usize::from(twin.cluster));
         let displacement = Displacement::new(fitted, |cluster| self.population.tallies[cluster].present);
-        let others = self.truth.neighbours[query].found.iter().filter(|other| other.separation() > edge);
-        let others: Vec<Neighbour> =
-            others.filter(|other| !displacement.removes(other.cluster.into())).copied().collect();
+        let is_left = |other: &&Neighbour| other.separation() > edge && !displacement.removes(other.cluster.into());
+        let others: Vec<Neighbour> = self.truth.neighbours[query].found.iter().filter(is_left).copied().collect();
         (others.len() > 1).then(|| self.case(query, displacement, Cow::Owned(others)))
     }
 
     fn unequal_twins(&self, query: usize) -> impl Iterator<Item = &Neighbour> {
-        let (Neighbours { found, own, .. }, edge) = (&self.truth.neighbours[query], self.edges[query]);
-        found.iter().filter(move |other| Some(other.separation()) <= edge && Some(other.gap) != *own)
+        let (Neighbours { found, own, .. }, twins) = (&self.truth.neighbours[query], self.twins[query]);
+        let is_twin = move |other: &Neighbour| matches!(twins, Twins::Within(edge) if other.separation() <= edge);
+        found.iter().filter(move |other| is_twin(other) && Some(other.gap) != *own)
     }
 
     fn case(&self, query: usize, displacement: Displacement, neighbours: Cow<'a, [Neighbour]>) -> Case<'a> {
         let point = row_of(self.truth.queries.view(), query).to_vec();
-        Case { outlook: Outlook::new(point, self.engine, displacement), neighbours, weight: self.weight(query) }
-    }
-
-    fn weight(&self, query: usize) -> f64 {
-        (1.0 + self.replayed_share * self.unequal_twins(query).count() as f64).recip()
+        Case { outlook: Outlook::new(point, self.engine, displacement), neighbours, weight: self.weights[query] }
     }
 }

@@ -87,19 +87,39 @@ fn count(separations: &[f32], nearer: f32) -> usize {
     if let Some(edge) = (half + 1..length).rev().find(|&place| separations[place - 1] * nearer < separations[place]) {
         return edge;
     }
-    let (middle, last) = (separations[half], separations[length - 1]);
-    if middle == 0.0 {
+    // Counts are taken at the ends of runs of ties, which on rounded data can be most of the list.
+    let nearer_than = |place: usize| separations.partition_point(|other| *other < separations[place]);
+    let outer = nearer_than(length - 1);
+    let inner = nearer_than(half.min(outer.saturating_sub(1)));
+    if inner == 0 || separations[inner - 1] == 0.0 {
         return 0;
     }
+    let last = separations[outer - 1];
+    let power = (last / separations[inner - 1]).ln() / (outer as f32 / inner as f32).ln();
     // The squared radius that holds so many unrelated rows, where a twin at `place` makes it hold `excess` times that.
-    let power = (last / middle).log2();
-    let radius = |place: usize, excess: f32| last * ((place + 1) as f32 / (excess * length as f32)).powf(power);
+    let radius = |place: usize, excess: f32| last * ((place + 1) as f32 / (excess * outer as f32)).powf(power);
     let is_clear = |&place: &usize| {
         separations[place] * nearer < last
             && separations[place] < (radius(place, 1.0) / nearer).min(radius(place, CLEAR_EXCESS))
     };
     let Some(clear) = (0..half).rev().find(is_clear) else { return 0 };
     (clear + 1..half).find(|&place| separations[place] >= radius(place, EDGE_EXCESS)).unwrap_or(half)
+}
+
+/// Whether a row's known neighbours are all twins, given the squared distances of the middle one, of the last one and of
+/// the means. They are if they lie as a cloud in many dimensions does, with means inside it and then none for a long way.
+pub(super) fn fill_the_list(middle: f32, last: f32, to_means: impl FnOnce() -> Vec<f32>) -> bool {
+    /// The last neighbour of a list in four dimensions or more is within this many times the middle one.
+    const CLOUD: f32 = 1.5;
+    /// As multiples of the last neighbour's squared distance: where the void must reach, and how wide it must be.
+    const OUTSIDE: f32 = 4.0;
+    const VOID: f32 = 2.5;
+    if last <= 0.0 || last > CLOUD * middle {
+        return false;
+    }
+    let (inside, outside): (Vec<f32>, Vec<f32>) = to_means().into_iter().partition(|gap| *gap < OUTSIDE * last);
+    let edges = inside.into_iter().reduce(f32::max).zip(outside.into_iter().reduce(f32::min));
+    edges.is_some_and(|(inside, outside)| outside >= VOID * inside)
 }
 
 /// How the clusters would lie had a group of twins never been in the table: a factor on the squared distance from the

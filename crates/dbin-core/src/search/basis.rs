@@ -23,6 +23,9 @@ impl Correction<'_> {
 /// for the target. The audit adds to it if it is not enough.
 const UNCHECKED_STRICTNESS: f32 = 4.0;
 
+/// Means of rows overlap the most central rows. The share of the rows that may be taken for such, over the allowance.
+const BLENDS: f64 = 0.4;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Basis {
     /// Nothing speaks for the query, so the search is exact.
@@ -51,7 +54,9 @@ impl Basis {
         let has_seen = |learned: &&Calibration| {
             !correction.trusted || learned.coverage().is_some_and(|coverage| coverage.seen.hold(position))
         };
-        let is_the_tables = || by_table && is_familiar(view, position) && calibration.vouches(k, target);
+        let share = BLENDS * (1.0 - target.value());
+        let is_blend = || calibration.coverage().is_some_and(|coverage| coverage.is_central(position, share));
+        let is_the_tables = || by_table && is_familiar(view, position) && !is_blend() && calibration.vouches(k, target);
         match correction.learned.filter(has_seen).map(|learned| learned.vouches(k, target)) {
             Some(true) if correction.trusted && !is_the_tables() => Self::Audit,
             _ if !by_table => Self::None,

@@ -33,7 +33,7 @@ impl Queue {
     pub fn push(&mut self, envelope: Envelope, sample: &[u8]) {
         let size = size_of::<Envelope>() + sample.len();
         let is_stale = |other: Envelope| envelope.sent_at > other.sent_at + PATIENCE;
-        if self.used + size > BYTES && self.first().is_some_and(is_stale) {
+        if self.used + size > BYTES && self.used > 0 && is_stale(self.envelope_at(0)) {
             self.remove(|other, _| is_stale(other));
         }
         if let Some(room) = self.bytes.get_mut(self.used..self.used + size) {
@@ -54,9 +54,13 @@ impl Queue {
         taken
     }
 
-    /// Of the sample that has waited longest.
-    pub fn first(&self) -> Option<Envelope> {
-        (self.used > 0).then(|| self.envelope_at(0))
+    /// Of the sample that has waited longest, other than those of the database `except`.
+    pub fn first(&self, except: u32) -> Option<Envelope> {
+        let next = |start: &usize| {
+            (*start < self.used).then(|| start + size_of::<Envelope>() + self.envelope_at(*start).length)
+        };
+        let starts = std::iter::successors(Some(0), next).take_while(|start| *start < self.used);
+        starts.map(|start| self.envelope_at(start)).find(|envelope| envelope.database != except)
     }
 
     fn envelope_at(&self, offset: usize) -> Envelope {

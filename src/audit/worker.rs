@@ -50,14 +50,15 @@ thread_local! {
 #[unsafe(no_mangle)]
 pub extern "C-unwind" fn dbin_audit_main(argument: Datum) {
     if let Some(memory) = Memory::get() {
-        memory.job().work(argument, Hooks { poll: collect, failed }, || serve(memory));
+        memory.job().work(argument, Hooks { poll: collect, ended }, || serve(memory));
     }
 }
 
 fn serve(memory: &'static Memory) {
     transaction("removing the files of dropped indexes", remove_orphans);
     let (job, started, mut worked_at, mut meter) = (memory.job(), Instant::now(), Instant::now(), Meter::default());
-    let first_waiting = || memory.queue.with(|queue| queue.first());
+    let database = database();
+    let first_waiting = || memory.queue.with(|queue| queue.first(database));
     loop {
         collect();
         let mut worked = false;
@@ -70,16 +71,12 @@ fn serve(memory: &'static Memory) {
         let is_done = BACKLOGS.with_borrow(BTreeMap::is_empty);
         if started.elapsed() > SHIFT && first_waiting().is_some_and(|sample| Timestamp::now() > sample.sent_at + SHIFT)
         {
-            job.leave();
             break;
         } else if worked_at.elapsed() > if is_done { LINGER } else { SHIFT } && job.may_leave() {
             break;
         } else if is_done || !worked {
             pause(PAUSE);
         }
-    }
-    if let Some(sample) = first_waiting() {
-        job.call(sample.database);
     }
 }
 
@@ -104,9 +101,19 @@ fn collect() {
     });
 }
 
-/// Blames the index at hand. A worker that failed before it came to one, as by a dropped database, blames all that wait.
-fn failed(database: u32) {
+/// Hands the post to another database that waits for one.
+fn ended(database: u32, failed: bool) {
     let Some(memory) = Memory::get() else { return };
+    if failed {
+        blame(memory, database);
+    }
+    if let Some(sample) = memory.queue.with(|queue| queue.first(database)) {
+        memory.job().call(sample.database);
+    }
+}
+
+/// Blames the index at hand. A worker that failed before it came to one, as by a dropped database, blames all that wait.
+fn blame(memory: &Memory, database: u32) {
     let waiting = || memory.queue.with(|queue| queue.take(database)).into_iter().map(|sample| sample.0).collect();
     let mut indexes: Vec<u32> = CURRENT.get().map_or_else(waiting, |index| vec![index]);
     indexes.sort_unstable();

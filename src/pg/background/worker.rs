@@ -68,8 +68,9 @@ pub struct Job {
 pub struct Hooks {
     /// Called about twenty times a second, wherever the work could be cancelled.
     pub poll: fn(),
-    /// Called with the database as the worker ends by an error or a signal. It must not raise an error.
-    pub failed: fn(u32),
+    /// Called as the worker ends, with its database and whether that is by an error or a signal. Its post is free by then.
+    /// It must not raise an error.
+    pub ended: fn(u32, bool),
 }
 
 thread_local! {
@@ -158,11 +159,6 @@ impl Job {
             idle
         })
     }
-
-    /// In the worker: gives up its post, called or not.
-    pub fn leave(self) {
-        self.vacate(database(), std::process::id() as i32);
-    }
 }
 
 fn poll() {
@@ -176,10 +172,8 @@ fn poll() {
 #[pg_guard]
 unsafe extern "C-unwind" fn on_exit(code: i32, _argument: Datum) {
     let Some((job, hooks, database)) = OWN.take() else { return };
-    if code != 0 {
-        (hooks.failed)(database);
-    }
     job.vacate(database, std::process::id() as i32);
+    (hooks.ended)(database, code != 0);
 }
 
 /// Runs `work` in a transaction with a snapshot, shown as `activity` in `pg_stat_activity`.

@@ -118,8 +118,10 @@ pub(super) fn fill_the_list(middle: f32, last: f32, to_means: impl FnOnce() -> V
         return false;
     }
     let (inside, outside): (Vec<f32>, Vec<f32>) = to_means().into_iter().partition(|gap| *gap < OUTSIDE * last);
+    // A group that is a single cluster may be just a cluster that lies well apart, unless it is far tighter.
+    let least = if inside.len() > 1 { 0.0 } else { CLIFF * CLIFF * last };
     let edges = inside.into_iter().reduce(f32::max).zip(outside.into_iter().reduce(f32::min));
-    edges.is_some_and(|(inside, outside)| outside >= VOID * inside)
+    edges.is_some_and(|(inside, outside)| outside >= least.max(VOID * inside))
 }
 
 /// How the clusters would lie had a group of twins never been in the table: a factor on the squared distance from the

@@ -228,9 +228,13 @@ def test_a_correction_lapses_when_the_queries_no_longer_need_it(server, db, item
     before = serve_unaudited(db, graded)[0]
     teach(db, hard)
     assert files(server, db) == [".calibration", ".ledger", ".queries"]
-    for seed in range(3, 7):
+    # The default rate would take a great many searches to gather the checks.
+    db.execute("SET dbin.audit_rate = 1")
+    for seed in range(3, 15):
         serve(db, like_rows(2500, seed))
         audit.settle(db)
+        if files(server, db) == [".ledger"]:
+            break
     assert (audit.accuracy(db, "items").tightened_at, files(server, db)) == (None, [".ledger"])
     assert list(serve_unaudited(db, graded)[0].rows_scanned) == list(before.rows_scanned)
 

@@ -29,7 +29,7 @@ def _seconds_of_ended_processes(server: Server) -> float:
 
 def run(session: Session) -> Iterator[Row]:
     db, server = session.db, session.server
-    for data in session.sets(("census", "wordnet", "sift")):
+    for data in session.sets(("census", "wordnet")):
         table, queries = tables.with_index(db, data, "dbin").table, tables.queries(db, data)
         off = timing.order_by(table, K, {"dbin.audit_rate": 0})
         on = replace(off, settings={"dbin.audit_rate": -1})

@@ -10,6 +10,7 @@ use pgrx::pg_sys::{Datum, Oid};
 
 use super::ledger::{self, Entry, Trouble};
 use super::memory::Memory;
+use super::queue::Envelope;
 use super::sample::{Facts, Sample};
 use super::{check, kept, learning};
 use crate::index::definition::access_method;
@@ -69,12 +70,13 @@ fn serve(memory: &'static Memory) {
         }
         worked_at = if worked { Instant::now() } else { worked_at };
         let is_done = BACKLOGS.with_borrow(BTreeMap::is_empty);
-        if started.elapsed() > SHIFT && first_waiting().is_some_and(|sample| Timestamp::now() > sample.sent_at + SHIFT)
-        {
-            break;
-        } else if worked_at.elapsed() > if is_done { LINGER } else { SHIFT } && job.may_leave() {
-            break;
-        } else if is_done || !worked {
+        let is_overdue = |sample: Envelope| Timestamp::now() > sample.sent_at + SHIFT;
+        let must_hand_over = started.elapsed() > SHIFT && first_waiting().is_some_and(is_overdue);
+        let is_idle = worked_at.elapsed() > if is_done { LINGER } else { SHIFT };
+        if must_hand_over || is_idle && job.may_leave() {
+            return;
+        }
+        if is_done || !worked {
             pause(PAUSE);
         }
     }

@@ -21,7 +21,7 @@ pub fn calibration_file(index: Oid) -> IndexFile {
     IndexFile::new(index, "calibration")
 }
 
-/// Returns whether there was a step to take.
+/// Returns whether there was a step to take. The caller saves the ledger.
 pub fn take_step(entry: Entry, table: &Relation, index: &Index) -> Result<bool, Superseded> {
     let generation = index.meta.stamp;
     let step = entry.with(|ledger| {
@@ -40,7 +40,6 @@ pub fn take_step(entry: Entry, table: &Relation, index: &Index) -> Result<bool, 
     if !entry.with(|ledger| ledger.account.has_learned()) {
         calibration_file(entry.index).remove();
     }
-    entry.save();
     done.into_iter().for_each(|done| log(format!("dbin index {} {done}", index.file.relation.sql_name())));
     Ok(true)
 }

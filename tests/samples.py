@@ -29,8 +29,11 @@ def counts(count, dimensions, seed=0):
 
 
 def mostly_easy(count, dimensions, seed=0, hard_share=0.2):
-    """A line, on which a search is seldom wrong, and beside it sheets, whose searches use up the allowance."""
+    """A line, on which a search is seldom wrong, and beside it sheets, whose searches use up the allowance.
+
+    The line thins out until its rows lie as far apart as the sheets' do, so that no void tells the two apart.
+    """
     rng = np.random.default_rng([5, seed])
     line = np.zeros((count, dimensions), np.float32)
-    line[:, 0] = rng.uniform(10, 20, count)
+    line[:, 0] = 10 + np.exp(rng.uniform(0, 7, count))
     return np.where(rng.random((count, 1)) < hard_share, sheets(count, dimensions, seed), line)

@@ -111,6 +111,19 @@ def test_a_few_huge_groups_do_not_stand_for_the_other_rows(db):
         assert TOLERANCE.is_kept(table.search(k)[1], SHAPE_ERRORS)
 
 
+@pytest.mark.parametrize(
+    ("clips", "frames", "singles"), [(25, 1000, 0), (120, 200, 0), (20, 1000, 6000), (6, 3000, 6000)]
+)
+def test_long_clips_do_not_stand_for_new_items(db, clips, frames, singles):
+    items = samples.sheets(clips + singles, 32)
+    paths = np.random.default_rng(0).normal(0, 0.4 / np.sqrt(frames), (clips, frames, 32)).cumsum(axis=1)
+    rows = np.vstack([*(items[:clips, None] + paths), items[clips:]]).astype(np.float32)
+    table = Table(db, "items", rows, samples.sheets(QUERIES, 32, seed=1))
+    for k in (1, 10):
+        assert TOLERANCE.is_kept(table.search(k)[1], SHAPE_ERRORS)
+        assert table.share(k) < 0.5 or not singles
+
+
 def test_a_row_is_not_its_own_neighbour_under_the_inner_product(db):
     table = Table(db, "items", *(unit_length(samples.sheets(count, 32, count)) for count in (ROWS, QUERIES)), "ip")
     assert TOLERANCE.is_kept(table.search(1)[1], SHAPE_ERRORS)

@@ -99,6 +99,9 @@ pub fn advise(call: &Call) -> Option<Value> {
         Some(coverage) if coverage.grouping.has_few_kinds() => {
             ", which form a few large groups: a query from another group is searched exactly until the audit has learned it"
         }
+        Some(coverage) if coverage.strata.sparsest_share() < 0.9 => {
+            ", some of which lie far closer together than the rest: a query away from those scans more"
+        }
         Some(coverage) if coverage.twinned > 0.5 => ", each without its near twins, as a query for a new item would be",
         _ => "",
     };

@@ -2,6 +2,7 @@
 
 use super::outlook::Position;
 use super::sample::Sample;
+use super::strata::Strata;
 use super::twins::Grouping;
 use crate::space::quantile;
 
@@ -96,10 +97,11 @@ pub struct Coverage {
     /// The independent searches that the replayed ones were worth.
     pub independent: f32,
     pub grouping: Grouping,
+    pub strata: Strata,
 }
 
 impl Coverage {
-    pub(super) fn new(positions: [&[Position]; 2], sample: &Sample, independent: f32) -> Self {
+    pub(super) fn new(positions: [&[Position]; 2], sample: &Sample, independent: f32, strata: Strata) -> Self {
         let (typical, seen) = (Bounds::around(positions, FRINGE, 0.0), Bounds::around(positions, 0.0, NOVELTY_SLACK));
         let centrality = |set: &[Position]| set.iter().map(|&position| centrality(position)).collect::<Vec<_>>();
         let [one, other] = positions.map(|set| Tail::of(&centrality(set), RARE_CENTRAL));
@@ -110,6 +112,7 @@ impl Coverage {
             twinned: sample.twinned_share(),
             independent,
             grouping: sample.grouping,
+            strata,
         }
     }
 

@@ -13,6 +13,7 @@ mod regression;
 mod replay;
 mod sample;
 mod stored;
+mod strata;
 mod truth;
 pub mod twins;
 
@@ -93,6 +94,11 @@ impl Calibration {
     /// Whether release 0.1.0 made it. That took a row's twins for neighbours that a new query would have too.
     pub fn is_outdated(&self) -> bool {
         !self.levels.is_empty() && self.coverage.is_none()
+    }
+
+    /// The share of the allowance for a query at this squared distance from the nearest mean: see [`strata`].
+    pub(crate) fn allowance(&self, gap: f32) -> f64 {
+        self.coverage.map_or(1.0, |coverage| coverage.strata.share(gap))
     }
 
     pub(crate) fn covers(&self, novelty: f32) -> bool {

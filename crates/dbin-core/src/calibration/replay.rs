@@ -7,7 +7,8 @@ use super::lesson::Lesson;
 use super::outlook::{Coefficients, Position};
 use super::regression::Observations;
 use super::sample::{Case, Sample};
-use super::truth::{DEEP, Neighbour, Truth};
+use super::strata::{Member, Strata};
+use super::truth::{DEEP, Neighbour, Origin, Truth};
 use super::{Calibration, GRID};
 use crate::population::Population;
 use crate::search::{Engine, Frontier};
@@ -26,7 +27,7 @@ pub fn calibrate(engine: &Engine, population: &Population, mut truth: Truth, wor
     truth.finish(workers);
     let grid: Vec<usize> = GRID.into_iter().filter(|&k| truth.neighbours[0].found.len() > k).collect();
     let pupils = count / 4;
-    let sample = Sample::new(engine, population, &truth, count - pupils, workers);
+    let sample = Sample::new(engine, population, &truth, pupils, workers);
 
     let lessons = workers.map(0..pupils, |query| {
         let lesson = |case| Lesson::new(engine, population, case, query);
@@ -40,7 +41,7 @@ pub fn calibrate(engine: &Engine, population: &Population, mut truth: Truth, wor
     });
     drop(lessons);
 
-    let witnesses: Vec<usize> = (pupils..count).collect();
+    let witnesses: Vec<usize> = (pupils..sample.size()).collect();
     let rules: Vec<_> = grid.into_iter().zip(coefficients).collect();
     let parts = workers.map(witnesses.chunks(64), |queries| {
         let [mut as_new, mut as_row] = [(); 2].map(|()| Record::new(rules.len()));
@@ -61,11 +62,13 @@ pub fn calibrate(engine: &Engine, population: &Population, mut truth: Truth, wor
     let [as_new, as_row] = parts.into_iter().reduce(merge).expect("there are queries");
 
     let independent = as_new.outcomes.first().map_or(0.0, Outcomes::queries) as f32;
+    // Real queries are no stand-ins, so the promise is for just their mixture.
+    let strata = Strata::of(if truth.origin == Origin::Rows { as_new.members.clone() } else { Vec::new() });
     let levels = as_new.outcomes.iter().zip(&as_row.outcomes).zip(rules);
     Calibration {
         levels: levels.map(|((new, row), (k, coefficients))| new.level_with(row, k, coefficients)).collect(),
         max_novelty: as_new.novelty_reached_by(OUTLIERS).max(as_row.novelty_reached_by(0.0)),
-        coverage: Some(Coverage::new([&as_new.positions, &as_row.positions], &sample, independent)),
+        coverage: Some(Coverage::new([&as_new.positions, &as_row.positions], &sample, independent, strata)),
     }
 }
 
@@ -76,17 +79,20 @@ struct Record {
     positions: Vec<Position>,
     /// With the searches' weights.
     novelties: Vec<(f32, f64)>,
+    members: Vec<Member>,
 }
 
 impl Record {
     fn new(levels: usize) -> Self {
-        Self { outcomes: vec![Outcomes::new(); levels], positions: Vec::new(), novelties: Vec::new() }
+        let (positions, novelties, members) = Default::default();
+        Self { outcomes: vec![Outcomes::new(); levels], positions, novelties, members }
     }
 
     fn merge(mut self, other: Self) -> Self {
         self.outcomes = self.outcomes.into_iter().zip(other.outcomes).map(|(own, other)| own.merge(other)).collect();
         self.positions.extend(other.positions);
         self.novelties.extend(other.novelties);
+        self.members.extend(other.members);
         self
     }
 
@@ -110,7 +116,9 @@ fn replay_all(
     Case { outlook, neighbours, weight }: Case,
     records: &mut [&mut Record],
 ) {
+    let spacing = neighbours.iter().map(Neighbour::separation).fold(f32::INFINITY, f32::min);
     for record in &mut *records {
+        record.members.push(Member { spacing, gap: outlook.gap(0), weight });
         record.positions.push(outlook.position(&engine.spreads));
         record.novelties.push((outlook.novelty(&engine.spreads), weight));
     }

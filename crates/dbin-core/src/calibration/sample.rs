@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 
 use super::outlook::Outlook;
-use super::truth::{Neighbour, Neighbours, Truth};
-use super::twins::{self, Displacement, Grouping, LARGE_GROUP};
+use super::truth::{DEEP_QUERIES, Neighbour, Neighbours, Truth};
+use super::twins::{self, Displacement, Grouping, LARGE_GROUP, NEAR_DEPTH};
 use crate::mixture::row_of;
 use crate::population::Population;
 use crate::search::Engine;
@@ -35,44 +35,49 @@ pub struct Sample<'a> {
     engine: &'a Engine,
     population: &'a Population,
     truth: &'a Truth,
-    /// For each query.
+    /// For each query whose list of neighbours is long enough to show them. Those come first.
     twins: Vec<Twins>,
     weights: Vec<f64>,
     pub grouping: Grouping,
 }
 
 impl<'a> Sample<'a> {
-    /// The searches of `replayed` of the queries will set the thresholds.
+    /// The first queries, the `pupils`, teach the regression. The searches of the others will set the thresholds.
     pub fn new(
         engine: &'a Engine,
         population: &'a Population,
         truth: &'a Truth,
-        replayed: usize,
+        pupils: usize,
         workers: &Workers,
     ) -> Self {
         let grouped = |grouping: Grouping| {
             let mut sample = Self { engine, population, truth, twins: Vec::new(), weights: Vec::new(), grouping };
-            sample.find_twins(workers);
-            let counts: Vec<usize> = (0..sample.twins.len()).map(|query| sample.unequal_twins(query).count()).collect();
-            sample.weigh(&counts, (replayed as f64 / population.present.max(1) as f64).min(1.0));
+            sample.find_twins(truth.neighbours.len(), workers);
+            let mut counts: Vec<usize> = (0..sample.twins.len()).map(|row| sample.unequal_twins(row).count()).collect();
+            if short_lists_hide_groups(&counts) {
+                counts.truncate(DEEP_QUERIES);
+                sample.twins.truncate(DEEP_QUERIES);
+            }
+            sample.weigh(&counts, ((counts.len() - pupils) as f64 / population.present.max(1) as f64).min(1.0));
             sample.grouping = grouping.imputing(counts);
             if sample.grouping.imputes() {
-                sample.find_twins(workers);
+                sample.find_twins(sample.twins.len(), workers);
             }
             sample
         };
         let suffices = |sample: &Self| {
             let usable = sample.twins.iter().zip(&sample.weights).filter(|(twins, _)| **twins != Twins::Beyond);
-            usable.map(|(_, weight)| weight).sum::<f64>() * replayed as f64 >= (MIN_QUERIES * sample.twins.len()) as f64
+            let replayed = (sample.twins.len() - pupils) as f64;
+            usable.map(|(_, weight)| weight).sum::<f64>() * replayed >= (MIN_QUERIES * sample.twins.len()) as f64
         };
         let sample = grouped(Grouping::default());
-        if suffices(&sample) || sample.twinned_share() <= 0.5 {
+        if suffices(&sample) || sample.twinned_share() <= 0.5 && sample.twins.len() == truth.neighbours.len() {
             return sample;
         }
         Some(grouped(Grouping::few_kinds())).filter(suffices).unwrap_or(sample)
     }
 
-    fn find_twins(&mut self, workers: &Workers) {
+    fn find_twins(&mut self, queries: usize, workers: &Workers) {
         const CHUNK: usize = 64;
         let twins_of = |(query, neighbours): (usize, &Neighbours)| {
             if !self.grouping.has_few_kinds() && self.is_engulfed(query) {
@@ -80,7 +85,7 @@ impl<'a> Sample<'a> {
             }
             neighbours.farthest_twin(self.grouping, query).map_or(Twins::None, Twins::Within)
         };
-        let chunks = workers.map(self.truth.neighbours.chunks(CHUNK).enumerate(), |(chunk, neighbours)| {
+        let chunks = workers.map(self.truth.neighbours[..queries].chunks(CHUNK).enumerate(), |(chunk, neighbours)| {
             (CHUNK * chunk..).zip(neighbours).map(twins_of).collect::<Vec<_>>()
         });
         self.twins = chunks.concat();
@@ -110,6 +115,11 @@ impl<'a> Sample<'a> {
         };
         let count = |query: usize| if on_fringe(query) { usual_count } else { counts[query] as f64 };
         self.weights = (0..counts.len()).map(|query| (1.0 + replayed_share * count(query)).recip()).collect();
+    }
+
+    /// The number of queries that can be used.
+    pub fn size(&self) -> usize {
+        self.twins.len()
     }
 
     pub fn has_twins(&self, query: usize) -> bool {
@@ -150,4 +160,15 @@ impl<'a> Sample<'a> {
         let point = row_of(self.truth.queries.view(), query).to_vec();
         Case { outlook: Outlook::new(point, self.engine, displacement), neighbours, weight: self.weights[query] }
     }
+}
+
+/// Inside a long clip, a short list of neighbours looks like any other. So the queries with such lists cannot be parted
+/// from their twins, if large groups are commoner among those with long ones. `counts` are of each query's twins.
+fn short_lists_hide_groups(counts: &[usize]) -> bool {
+    /// Six standard errors or more, in a full sample.
+    const DIFFERENCE: f32 = 0.1;
+    let in_large_groups =
+        |counts: &[usize]| counts.iter().filter(|count| **count >= NEAR_DEPTH / 2).count() as f32 / counts.len() as f32;
+    let Some((long, short)) = counts.split_at_checked(DEEP_QUERIES) else { return false };
+    !short.is_empty() && in_large_groups(long) > in_large_groups(short) + DIFFERENCE
 }

@@ -17,7 +17,7 @@ use crate::workers::Workers;
 /// Neighbours kept for the queries that serve every k, and for those that serve the smaller ones.
 pub const DEEP: usize = 1_024;
 const SHALLOW: usize = NEAR_DEPTH;
-const DEEP_QUERIES: usize = 2_000;
+pub(super) const DEEP_QUERIES: usize = 2_000;
 
 /// Small, because these are the larger part of a build's fixed memory.
 #[derive(Clone, Copy)]
@@ -141,6 +141,7 @@ pub enum Origin {
 pub struct Truth {
     pub(super) queries: Array2<f32>,
     pub(super) neighbours: Vec<Neighbours>,
+    pub(super) origin: Origin,
     /// The queries whose own rows have not streamed by yet, by fingerprint.
     awaited: FxHashMap<u64, usize>,
     angles: Option<Angles>,
@@ -167,7 +168,7 @@ impl Truth {
             right_angle: (2.0 * (space.scale() * space.max_norm()).powi(2)) as f32,
             shortness: Vec::new(),
         });
-        Self { queries: rows_from(points, space.width()), neighbours, awaited, angles }
+        Self { queries: rows_from(points, space.width()), neighbours, origin, awaited, angles }
     }
 
     /// Notes that `row` will stand at `place` in the next batch. A query is known by its values and not by a distance of

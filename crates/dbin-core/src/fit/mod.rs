@@ -70,6 +70,9 @@ impl Batch {
     }
 }
 
+/// About the most values that are held to centre the space.
+const CENTRING_VALUES: usize = 1 << 19;
+
 /// Turns a sample into batches of points.
 struct Feed<'a, S> {
     sample: &'a mut S,
@@ -80,12 +83,13 @@ struct Feed<'a, S> {
 
 impl<'a, S: Sample> Feed<'a, S> {
     fn new(sample: &'a mut S, survey: &Survey, options: &FitOptions) -> Self {
-        const CENTRING_ROWS: usize = 101;
+        // Blends of rows are told from rows by their nearness to the centre, which a rough centre would blur.
+        let centring_rows = (CENTRING_VALUES / survey.dimensions().max(1)).clamp(101, 1_001);
         let metric =
             if options.standardize { Metric::Weighted(survey.standardizing_weights()) } else { options.metric.clone() };
         let space = Space::uncentred(metric, survey.dimensions(), survey.max_norm());
         let (mut row, mut lifted, mut counts) = (Vec::new(), Vec::new(), Vec::new());
-        while lifted.len() < CENTRING_ROWS
+        while lifted.len() < centring_rows
             && let Some(count) = sample.next(&mut row)
         {
             lifted.push(Vec::new());

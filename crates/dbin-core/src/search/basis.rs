@@ -56,7 +56,8 @@ impl Basis {
         };
         let share = BLENDS * (1.0 - target.value());
         let is_blend = || calibration.coverage().is_some_and(|coverage| coverage.is_central(position, share));
-        let is_the_tables = || by_table && is_familiar(view, position) && !is_blend() && calibration.vouches(k, target);
+        let vouches = || calibration.vouches(k, target.split(calibration.allowance(outlook.gap(0))));
+        let is_the_tables = || by_table && is_familiar(view, position) && !is_blend() && vouches();
         match correction.learned.filter(has_seen).map(|learned| learned.vouches(k, target)) {
             Some(true) if correction.trusted && !is_the_tables() => Self::Audit,
             _ if !by_table => Self::None,
@@ -67,13 +68,14 @@ impl Basis {
     }
 
     /// See [`Calibration::rule`].
-    pub fn rule<'a>(self, view: View<'a>, k: usize, crowd: f32, target: Target) -> Option<Rule<'a>> {
+    pub fn rule<'a>(self, view: View<'a>, outlook: &Outlook, k: usize, crowd: f32, target: Target) -> Option<Rule<'a>> {
         let (calibration, margin) = match self {
             Self::None => return None,
             Self::Table | Self::TableThenAudit => (view.calibration, 1.0),
             Self::TableWithMargin => (view.calibration, UNCHECKED_STRICTNESS),
             Self::Audit => (view.correction.learned?, if view.correction.trusted { 1.0 } else { UNCHECKED_STRICTNESS }),
         };
+        let target = target.split(calibration.allowance(outlook.gap(0)));
         Some(calibration.rule(k, crowd, target)?.stricter(margin * view.correction.strictness))
     }
 }

@@ -116,7 +116,7 @@ impl Search {
         let outlook = Outlook::new(narrow(&point).collect(), engine, left_out.displacement.clone());
         let position = outlook.position(&engine.spreads);
         let basis = Basis::of(view, &outlook, position, request);
-        let rule = basis.rule(view, request.k, request.k as f32, request.target);
+        let rule = basis.rule(view, &outlook, request.k, request.k as f32, request.target);
         let (mut frontier, coefficients) = (Frontier::new(outlook), rule.map_or(PRIOR, |rule| rule.coefficients));
         frontier.restart(engine, view.population, (!request.paper_rule).then_some(coefficients));
         let certain = request.paper_rule || rule.is_none();
@@ -196,7 +196,12 @@ impl Search {
         let (rows, Request { k, target, .. }) = (self.pool.answer(), self.request);
         let is_displaced = |earlier: &&Found| rows.last().is_some_and(|last| earlier.distance > last.distance);
         let rule = view.calibration.rule(k, (k + self.pool.rejected()) as f32, target);
-        let is_unfamiliar = |rule: Rule| !basis::is_familiar(view, self.position) || self.caution(rule) > RARE;
+        let allowance = view.calibration.allowance(self.frontier.outlook().gap(0));
+        let is_unfamiliar = |rule: Rule| {
+            !basis::is_familiar(view, self.position)
+                || self.caution(rule) > RARE
+                || allowance < 1.0 && !view.calibration.vouches(k, target.split(allowance))
+        };
         // Real queries can make up for a sample of rows that is of the wrong sort, but not for a table that is small.
         let is_misled =
             || matches!(view.calibration.obstacle(k, target), Some(Obstacle::FewGroups | Obstacle::Unpredictable));
@@ -300,7 +305,8 @@ impl Search {
         let crowd = (self.request.k + self.pool.rejected()) as f32 * thinning;
         let resolved =
             self.pool.squared_radius().sqrt() > 100.0 * self.frontier.blur() || self.pool.squared_radius() == 0.0;
-        let rule = self.basis.rule(view, self.request.k, crowd, target).filter(|_| resolved)?;
+        let rule =
+            self.basis.rule(view, self.frontier.outlook(), self.request.k, crowd, target).filter(|_| resolved)?;
         // A rare query needs no caution while a calibration on real queries is still to be satisfied.
         Some(if self.basis == Basis::TableThenAudit { rule } else { rule.stricter(self.caution(rule)) })
     }

@@ -208,7 +208,7 @@ fn replay<'a>(
             lost = (k - surely - (answer.found_before(tied) - surely).min(k - nearer)) as f64 / k as f64;
             squared_radius = answer.squared_radius(k);
         }
-        let expected = frontier.expected(engine, population, if rows > k { squared_radius } else { f32::INFINITY });
+        let expected = frontier.expected(engine, population, if rows >= k { squared_radius } else { f32::INFINITY });
         let settled = squared_radius == 0.0 && lost == 0.0 || frontier.is_exhausted();
         Some(Moment {
             expected: if settled { 0.0 } else { expected },

@@ -32,3 +32,86 @@ FROM pg_catalog.pg_class c
 JOIN pg_catalog.pg_index i ON i.indexrelid = c.oid
 CROSS JOIN LATERAL dbin_index_status(c.oid) s
 WHERE c.relkind = 'i' AND c.relam = (SELECT oid FROM pg_catalog.pg_am WHERE amname = 'dbin');
+
+
+-- Maintenance
+
+CREATE OR REPLACE FUNCTION dbin_owned_indexes(relation regclass)
+RETURNS regclass[]
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    indexes regclass[];
+    has_maintain boolean := current_setting('server_version_num')::integer >= 170000;
+BEGIN
+    SELECT array_agg(c.oid ORDER BY c.oid) INTO indexes
+    FROM pg_class c JOIN pg_index i ON i.indexrelid = c.oid JOIN pg_am a ON a.oid = c.relam
+    WHERE a.amname = 'dbin' AND c.relkind = 'i' AND i.indisvalid AND NOT pg_is_other_temp_schema(c.relnamespace)
+      AND CASE WHEN relation IS NULL THEN pg_has_role(c.relowner, 'USAGE')
+              OR CASE WHEN has_maintain THEN has_table_privilege(i.indrelid, 'MAINTAIN') END
+          ELSE ARRAY[c.oid, i.indrelid] && (relation::oid || ARRAY(SELECT relid::oid FROM pg_partition_tree(relation))) END;
+    IF indexes IS NULL AND relation IS NOT NULL THEN
+        RAISE undefined_object USING MESSAGE = format('%s has no dbin index', relation),
+            HINT = 'Make one with dbin_build, or with CREATE INDEX ... USING dbin.';
+    END IF;
+    RETURN coalesce(indexes, '{}');
+END
+$$;
+COMMENT ON FUNCTION dbin_owned_indexes(regclass)
+IS 'the dbin indexes of a relation, or with NULL all that you may maintain';
+
+-- A procedure that commits cannot set its search_path, so this one names nothing without its schema.
+CREATE OR REPLACE PROCEDURE dbin_maintain(relation regclass DEFAULT NULL, rewrite boolean DEFAULT false)
+LANGUAGE plpgsql AS $$
+DECLARE
+    index pg_catalog.regclass;
+    started pg_catalog.bool := false;
+    failed pg_catalog.regclass;
+    code pg_catalog.text;
+    message pg_catalog.text;
+BEGIN
+    FOREACH index IN ARRAY @extschema@.dbin_owned_indexes(relation) LOOP
+        IF started THEN
+            COMMIT;
+        END IF;
+        started := true;
+        -- In the scheduled job, one index's fault must not keep the others from their maintenance.
+        BEGIN
+            RAISE NOTICE '%: %', index, @extschema@.dbin_maintain_index(index, rewrite);
+        EXCEPTION
+            WHEN undefined_table THEN
+                RAISE NOTICE '%: dropped or replaced meanwhile', index;
+            WHEN OTHERS THEN
+                IF relation IS NOT NULL THEN
+                    RAISE;
+                END IF;
+                RAISE WARNING '%: %', index, SQLERRM;
+                failed := index;
+                code := SQLSTATE;
+                message := SQLERRM;
+        END;
+    END LOOP;
+    IF failed IS NOT NULL THEN
+        COMMIT;
+        RAISE EXCEPTION 'could not maintain %: %', failed, message
+            USING ERRCODE = code, HINT = 'Any index without a warning above has been maintained.';
+    END IF;
+END
+$$;
+
+
+-- Until the library has loaded, PostgreSQL does not know that anyone may set these, and refuses them to ALTER ROLE and
+-- CREATE FUNCTION. The grants are for the whole server, so another database may have made them, even just now.
+DO $$
+DECLARE
+    setting pg_catalog.text;
+BEGIN
+    FOREACH setting IN ARRAY ARRAY['tolerance', 'recall', 'rule', 'audit_rate'] LOOP
+        CONTINUE WHEN pg_catalog.has_parameter_privilege('public', pg_catalog.concat('dbin.', setting), 'SET');
+        BEGIN
+            EXECUTE pg_catalog.format('GRANT SET ON PARAMETER dbin.%I TO PUBLIC', setting);
+        EXCEPTION WHEN unique_violation THEN
+            NULL;
+        END;
+    END LOOP;
+END
+$$;

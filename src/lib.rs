@@ -2,6 +2,8 @@
 //!
 //! Imports point down this list: [`functions`], [`planner`], [`audit`], [`index`], [`settings`], [`pg`], and the core crate.
 
+#![feature(alloc_error_hook)]
+
 mod audit;
 mod functions;
 mod index;
@@ -15,9 +17,15 @@ pgrx::pg_module_magic!();
 pgrx::extension_sql_file!("../sql/dbin--0.1.0.sql", name = "dbin");
 pgrx::extension_sql_file!("../sql/dbin--0.1.0--0.2.0.sql", name = "dbin_0_2_0", requires = ["dbin"]);
 
-#[pgrx::pg_guard]
-pub extern "C-unwind" fn _PG_init() {
-    settings::register();
-    pg::options::register();
-    planner::register();
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn _PG_init() {
+    // SAFETY: PostgreSQL calls it.
+    unsafe {
+        pg::guard::guard(|| {
+            pg::guard::install();
+            settings::register();
+            pg::options::register();
+            planner::register();
+        });
+    }
 }

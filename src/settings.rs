@@ -17,16 +17,20 @@ static RECALL: GucSetting<f64> = GucSetting::<f64>::new(0.0);
 static AUDIT_RATE: GucSetting<f64> = GucSetting::<f64>::new(-1.0);
 static RULE: GucSetting<Rule> = GucSetting::<Rule>::new(Rule::Calibrated);
 
+/// `GUC_ALLOW_IN_PARALLEL`. Without it, a value that was set before the library loaded is lost if that happens in a
+/// parallel query. Releases from before August 2024 lack the flag, and ignore its bit.
+const ALLOW_IN_PARALLEL: GucFlags = GucFlags::from_bits_retain(if cfg!(feature = "pg15") { 0x40_0000 } else { 0x8000 });
+
 pub fn register() {
     GucRegistry::define_float_guc(
         c"dbin.tolerance",
         c"The share of searches that must return exactly the nearest rows.",
-        c"1 is an exact search. It applies unless dbin.recall is set.",
+        c"1 is an exact search. A lower value applies unless dbin.recall is set.",
         &TOLERANCE,
         0.001,
         1.0,
         GucContext::Userset,
-        GucFlags::default(),
+        ALLOW_IN_PARALLEL,
     );
     GucRegistry::define_float_guc(
         c"dbin.recall",
@@ -36,7 +40,7 @@ pub fn register() {
         0.0,
         1.0,
         GucContext::Userset,
-        GucFlags::default(),
+        ALLOW_IN_PARALLEL,
     );
     GucRegistry::define_enum_guc(
         c"dbin.rule",
@@ -44,7 +48,7 @@ pub fn register() {
         c"'paper' is the published rule, which does not keep its tolerance on most real data.",
         &RULE,
         GucContext::Userset,
-        GucFlags::default(),
+        ALLOW_IN_PARALLEL,
     );
     GucRegistry::define_float_guc(
         c"dbin.audit_rate",
@@ -54,14 +58,18 @@ pub fn register() {
         -1.0,
         1.0,
         GucContext::Userset,
-        GucFlags::default(),
+        ALLOW_IN_PARALLEL,
     );
     crate::pg::process::reserve_settings(c"dbin");
 }
 
 /// The target for a search that names none.
 pub fn target() -> Target {
-    if RECALL.get() > 0.0 { Target::Recall(RECALL.get()) } else { Target::Tolerance(TOLERANCE.get()) }
+    if RECALL.get() > 0.0 && TOLERANCE.get() < 1.0 {
+        Target::Recall(RECALL.get())
+    } else {
+        Target::Tolerance(TOLERANCE.get())
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]

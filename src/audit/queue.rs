@@ -34,7 +34,7 @@ impl Queue {
         let size = size_of::<Envelope>() + sample.len();
         let is_stale = |other: Envelope| envelope.sent_at > other.sent_at + PATIENCE;
         if self.used + size > BYTES && self.used > 0 && is_stale(self.envelope_at(0)) {
-            self.remove(|other, _| is_stale(other));
+            self.remove(is_stale);
         }
         if let Some(room) = self.bytes.get_mut(self.used..self.used + size) {
             let (head, body) = room.split_at_mut(size_of::<Envelope>());
@@ -46,33 +46,37 @@ impl Queue {
 
     /// Removes a database's samples, and returns each with its index, oldest first.
     pub fn take(&mut self, database: u32) -> Vec<(u32, Vec<u8>)> {
-        let mut taken = Vec::new();
-        self.remove(|envelope, sample| {
-            taken.extend((envelope.database == database).then(|| (envelope.index, sample.to_vec())));
-            envelope.database == database
-        });
+        // They are copied first, so that the queue is whole if memory runs out.
+        let own = self.samples().filter(|(envelope, _)| envelope.database == database);
+        let taken = own.map(|(envelope, sample)| (envelope.index, sample.to_vec())).collect();
+        self.remove(|envelope| envelope.database == database);
         taken
     }
 
     /// Of the sample that has waited longest, other than those of the database `except`.
     pub fn first(&self, except: u32) -> Option<Envelope> {
-        let next = |start: &usize| {
-            (*start < self.used).then(|| start + size_of::<Envelope>() + self.envelope_at(*start).length)
-        };
-        let starts = std::iter::successors(Some(0), next).take_while(|start| *start < self.used);
-        starts.map(|start| self.envelope_at(start)).find(|envelope| envelope.database != except)
+        self.samples().map(|(envelope, _)| envelope).find(|envelope| envelope.database != except)
+    }
+
+    fn samples(&self) -> impl Iterator<Item = (Envelope, &[u8])> {
+        let mut start = 0;
+        std::iter::from_fn(move || {
+            let envelope = (start < self.used).then(|| self.envelope_at(start))?;
+            start += size_of::<Envelope>() + envelope.length;
+            Some((envelope, &self.bytes[start - envelope.length..start]))
+        })
     }
 
     fn envelope_at(&self, offset: usize) -> Envelope {
         bytemuck::pod_read_unaligned(&self.bytes[offset..][..size_of::<Envelope>()])
     }
 
-    fn remove(&mut self, mut chosen: impl FnMut(Envelope, &[u8]) -> bool) {
+    fn remove(&mut self, chosen: impl Fn(Envelope) -> bool) {
         let (mut start, mut kept) = (0, 0);
         while start < self.used {
             let envelope = self.envelope_at(start);
             let end = start + size_of::<Envelope>() + envelope.length;
-            if !chosen(envelope, &self.bytes[end - envelope.length..end]) {
+            if !chosen(envelope) {
                 if kept < start {
                     self.bytes.copy_within(start..end, kept);
                 }

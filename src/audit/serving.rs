@@ -16,9 +16,9 @@ use super::queue::Envelope;
 use super::sample::{Facts, Sample};
 use crate::index::open::Index;
 use crate::index::scan::{self, Judge};
-use crate::pg::heap::Snapshot;
 use crate::pg::horizon::Horizon;
 use crate::pg::process::{Timestamp, database, random_share};
+use crate::pg::snapshot::Snapshot;
 use crate::settings::{self, AuditRate};
 
 thread_local! {
@@ -80,6 +80,7 @@ pub fn search(
 ) -> Result<Answer, Superseded> {
     let (start, standing) = (Instant::now(), Standing::of(index));
     let answer = scan::search(index, query, request, standing.correction(), &LeftOut::default(), judge)?;
+    index.check_age(snapshot);
     let Some(entry) = Entry::of(index.file.relation.oid()).filter(|_| request.makes_promise()) else {
         return Ok(answer);
     };

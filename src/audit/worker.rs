@@ -5,7 +5,6 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use dbin_core::search::Superseded;
-use pgrx::pg_guard;
 use pgrx::pg_sys::{Datum, Oid};
 
 use super::ledger::{self, Entry, Trouble};
@@ -16,12 +15,14 @@ use super::{check, kept, learning};
 use crate::index::definition::access_method;
 use crate::index::open::Index;
 use crate::index::scan::Vectors;
-use crate::pg::access::as_owner;
 use crate::pg::background::files::remove_orphans;
 use crate::pg::background::worker::{Hooks, pause, processor_time, transaction};
-use crate::pg::heap::Snapshot;
+use crate::pg::guard::guard;
+use crate::pg::owner::as_owner;
 use crate::pg::process::{Timestamp, database};
 use crate::pg::relation::{Kind, Lock, Relation, table_of};
+use crate::pg::snapshot::Snapshot;
+use crate::pg::usable::Obstacle;
 
 /// How long a worker stays without work, in case more comes.
 const LINGER: Duration = Duration::from_secs(1);
@@ -47,12 +48,11 @@ thread_local! {
     static CURRENT: Cell<Option<u32>> = const { Cell::new(None) };
 }
 
-#[pg_guard]
 #[unsafe(no_mangle)]
-pub extern "C-unwind" fn dbin_audit_main(argument: Datum) {
-    if let Some(memory) = Memory::get() {
-        memory.job().work(argument, Hooks { poll: collect, ended }, || serve(memory));
-    }
+unsafe extern "C-unwind" fn dbin_audit_main(argument: Datum) {
+    let work = |memory: &'static Memory| memory.job().work(argument, Hooks { poll: collect, ended }, || serve(memory));
+    // SAFETY: PostgreSQL calls it.
+    unsafe { guard(|| Memory::get().map(work)) };
 }
 
 fn serve(memory: &'static Memory) {
@@ -162,14 +162,11 @@ fn open(oid: Oid) -> Opened {
     if !Lock::Read.take_at_once(table) || !Lock::Read.take_at_once(oid) {
         return Opened::Busy;
     }
-    let is_usable = |index: &Relation| {
-        index.kind() == Kind::Index
-            && index.access_method() == access_method()
-            && index.is_valid()
-            && index.table() == table
+    let is_ours = |index: &Relation| {
+        index.kind() == Kind::Index && index.access_method() == access_method() && index.table() == table
     };
-    match (Relation::try_open(table, Lock::Read), Relation::try_open(oid, Lock::Read).filter(is_usable)) {
-        (Some(table), Some(index)) if table.is_populated() => Opened::Ready { table, index },
+    match (Relation::try_open(table, Lock::Read), Relation::try_open(oid, Lock::Read).filter(is_ours)) {
+        (Some(table), Some(index)) if Obstacle::to(&table, &index).is_none() => Opened::Ready { table, index },
         _ => Opened::Gone,
     }
 }
@@ -180,9 +177,9 @@ fn take_turn(entry: Entry, meter: &mut Meter) -> bool {
     let finished = match if failed_lately { Opened::Gone } else { open(entry.index) } {
         Opened::Busy => return false,
         Opened::Gone => true,
-        Opened::Ready { table, index } => Snapshot::with_latest(|| {
-            index.is_newer_than(Snapshot::active())
-                || as_owner(table.owner(), || Index::with(&index, |index| audit(entry, &table, index, meter)))
+        Opened::Ready { table, index } => Snapshot::for_changing(&table, |snapshot| {
+            Obstacle::under(snapshot, &index).is_some()
+                || as_owner(table.owner(), || Index::with(&index, |index| audit(entry, &table, index, snapshot, meter)))
         }),
     };
     if finished {
@@ -192,10 +189,16 @@ fn take_turn(entry: Entry, meter: &mut Meter) -> bool {
 }
 
 /// Returns whether all is done.
-fn audit(entry: Entry, table: &Relation, index: &Index, meter: &mut Meter) -> Result<bool, Superseded> {
+fn audit(
+    entry: Entry,
+    table: &Relation,
+    index: &Index,
+    snapshot: Snapshot,
+    meter: &mut Meter,
+) -> Result<bool, Superseded> {
     receive(entry, index);
     let (start, mut checks) = (Instant::now(), 0);
-    let mut vectors = Vectors::new(table, index.file.relation, Snapshot::active());
+    let mut vectors = Vectors::new(table, index.file.relation, snapshot);
     // The newest come first: they ran under the present correction, and on the table much as it is now.
     while start.elapsed() < TURN
         && let Some(sample) = with_backlog(entry, |backlog| backlog.unchecked.pop_back())
@@ -214,7 +217,7 @@ fn audit(entry: Entry, table: &Relation, index: &Index, meter: &mut Meter) -> Re
         let seconds = meter.read();
         entry.with(|ledger| ledger.account.spent(seconds, checks));
     }
-    let stepped = meter.pass_over(|| learning::take_step(entry, table, index))?;
+    let stepped = meter.pass_over(|| learning::take_step(entry, table, index, snapshot))?;
     if entry.with(|ledger| ledger.kept > 0 && ledger.account.lets_go_of_queries()) {
         kept::discard(entry);
     }

@@ -18,9 +18,8 @@ use crate::pg::spi;
 use crate::pg::vector::{self, Number, VectorType};
 use crate::settings;
 
-/// Opens a relation whose rows are stored in it or in its partitions.
-pub fn open_table(oid: Oid, lock: Lock) -> Relation {
-    let table = Relation::open(oid, lock);
+/// Refuses a relation whose rows are not stored in it or in its partitions.
+pub fn require_table(table: &Relation) {
     if !table.kind().has_rows() && table.kind() != Kind::PartitionedTable {
         fail(
             Code::ERRCODE_WRONG_OBJECT_TYPE,
@@ -28,8 +27,7 @@ pub fn open_table(oid: Oid, lock: Lock) -> Relation {
             "Name the table that holds the rows.",
         );
     }
-    refuse_distributed(&table);
-    table
+    refuse_distributed(table);
 }
 
 /// Under Citus the table itself is empty or stale, and only SQL reaches its rows.

@@ -18,14 +18,15 @@ use crate::index::scan::{self, Vectors};
 use crate::pg::call::{Call, required};
 use crate::pg::datum::{Value, fields};
 use crate::pg::error::{Code, OrRaise, fail, notice};
+use crate::pg::snapshot::Snapshot;
 
 const MAX_QUERIES: usize = 100_000;
 
 /// Visible rows at random, as (part, address).
-fn candidates(subject: &Subject, wanted: usize) -> Vec<(usize, RowId)> {
+fn candidates(subject: &Subject, snapshot: Snapshot, wanted: usize) -> Vec<(usize, RowId)> {
     let mut least = BinaryHeap::new();
     for (place, part) in subject.parts.iter().enumerate() {
-        let mut vectors = part.vectors();
+        let mut vectors = part.vectors(snapshot);
         let own = Index::with(&part.index, |index| {
             let mut own = BinaryHeap::<(u64, usize, RowId)>::new();
             for list in 0..index.meta.unplaced() {
@@ -131,7 +132,13 @@ impl Trial<'_, '_> {
 }
 
 pub fn check(call: &Call) -> Option<Value> {
-    let (subject, request) = (Subject::fully_readable(call), arguments::request(call, 2));
+    let subject = Subject::fully_readable(call);
+    subject.require_one_metric();
+    subject.read(|snapshot| measure(call, &subject, snapshot))
+}
+
+fn measure(call: &Call, subject: &Subject, snapshot: Snapshot) -> Option<Value> {
+    let request = arguments::request(call, 2);
     let wanted = checked_count("queries", required(call.integer(1), "queries").into(), MAX_QUERIES).or_raise();
     if let Some(shard) = subject.shards.first() {
         let message = format!("partition \"{}\" is a foreign table", shard.name());
@@ -140,10 +147,10 @@ pub fn check(call: &Call) -> Option<Value> {
     let rows_of =
         |part: &Part| Index::with(&part.index, |index| index.population().map(|all| all.present + all.strays));
     let rows = subject.parts.iter().map(rows_of).sum::<u64>().max(1) as f64;
-    let mut vectors: Vec<Vectors> = subject.parts.iter().map(|part| part.vectors()).collect();
+    let mut vectors: Vec<Vectors> = subject.parts.iter().map(|part| part.vectors(snapshot)).collect();
 
     let (mut sums, mut queries, mut twinned) = ([0.0; 4], 0_usize, 0);
-    for own in candidates(&subject, wanted) {
+    for own in candidates(subject, snapshot, wanted) {
         let generation = Index::open(&subject.parts[own.0].index).generation;
         let Some(query) =
             vectors[own.0].with(own.1, generation.metric(), |values| values.map(<[f64]>::to_vec)).flatten()
@@ -152,7 +159,7 @@ pub fn check(call: &Call) -> Option<Value> {
         };
         let mut left_out = vec![(LeftOut::default(), 0); subject.parts.len()];
         left_out[own.0].0.rows.push(own.1);
-        let mut trial = Trial { subject: &subject, vectors: &mut vectors, query, left_out };
+        let mut trial = Trial { subject, vectors: &mut vectors, query, left_out };
         twinned += usize::from(trial.leave_out_twins(queries));
         let (found, truth) = (trial.search(request), trial.search(Request::new(request.k, Target::EXACT)).distances);
         // A row tied with the k-th is right, but cannot stand in for a nearer one that is missing.

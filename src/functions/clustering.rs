@@ -2,6 +2,7 @@
 //!
 //! DDL refuses a table that is open, so the steps here keep names and OIDs, and open the table only briefly.
 
+use std::ffi::CStr;
 use std::rc::Rc;
 
 use dbin_core::fit::FitOptions;
@@ -13,20 +14,21 @@ use serde_json::json;
 
 use super::fitting::{TYPICAL_K, local_leaves};
 use super::subject::{Subject, table_behind};
+use super::tablespaces::Tablespaces;
 use super::{arguments, labelling};
 use crate::index::build::Staged;
 use crate::index::definition::{IN_COMMENT, MARKER, carries_label, indexes_on, label_column, marker_note};
 use crate::index::open::Index;
 use crate::index::sampling::Sampled;
 use crate::index::source::{ColumnReader, TableRows};
-use crate::pg::access::require_owner;
+use crate::pg::access::{Right, require};
 use crate::pg::call::{Call, required};
 use crate::pg::datum::{Value, base_type, fields, quote_name, quote_text};
-use crate::pg::error::{Code, OrRaise, fail, invalid, notice};
-use crate::pg::heap::Snapshot;
+use crate::pg::error::{Code, OrRaise, fail, invalid, notice, warn};
 use crate::pg::process::check_interrupts;
 use crate::pg::relation::{Kind, Lock, Relation};
-use crate::pg::spi;
+use crate::pg::snapshot::Snapshot;
+use crate::pg::{alter, replication, spi};
 use crate::settings;
 
 const COLUMN: &str = "cluster_id";
@@ -36,9 +38,9 @@ const TRIGGER: &str = "zz_dbin_cluster_id";
 const MAX_OPTION_BYTES: usize = 4_000;
 
 /// Locks a table that the caller owns and that can be given a `cluster_id`.
-fn claim(oid: Oid) -> Relation {
-    require_owner(oid);
-    let table = arguments::open_table(oid, Lock::Exclusive);
+fn claim(oid: Oid, action: &CStr) -> Relation {
+    let table = alter::claim(oid, Right::Own, Lock::Exclusive, action);
+    arguments::require_table(&table);
     let unfit = match table.kind() {
         Kind::MaterializedView => {
             Some(("is a materialized view", "Use CREATE INDEX ... USING dbin, which adds no column."))
@@ -80,21 +82,33 @@ impl Job {
             }
             _ => {}
         }
-        let leaves = local_leaves(&table, Lock::Exclusive).iter().map(Relation::oid).collect();
+        // The fit takes long, so whatever would be refused after it is refused now.
+        let (leaves, definition) = (
+            local_leaves(&table, Lock::Exclusive),
+            format!("{COLUMN} integer CONSTRAINT {MARKER} CHECK ({COLUMN} >= 0)"),
+        );
+        for leaf in &leaves {
+            require(Right::Own, leaf.oid());
+            match label_column(leaf) {
+                None => alter::check_new_column(leaf, COLUMN, &definition),
+                Some(label) => alter::check_rewrite(leaf, label, MARKER),
+            }
+        }
+        let leaves = leaves.iter().map(Relation::oid).collect();
         Self { oid: table.oid(), name: table.sql_name(), reader, leaves }
     }
 
     fn sample(&self, leaves: &[Oid], options: &FitOptions, to_fit: bool) -> Sampled {
         let tables: Vec<Relation> = leaves.iter().map(|&leaf| Relation::open(leaf, Lock::Exclusive)).collect();
-        Snapshot::with_latest(|| {
-            Sampled::scan(&mut TableRows { tables: &tables, reader: &self.reader }, options, None, to_fit)
+        Snapshot::for_changing(&Relation::open(self.oid, Lock::Exclusive), |snapshot| {
+            Sampled::scan(&mut TableRows { tables: &tables, reader: &self.reader, snapshot }, options, None, to_fit)
         })
     }
 }
 
 pub fn build(call: &Call) -> Option<Value> {
     let mut options = arguments::fit_options(call);
-    let table = claim(required(call.relation(0), "relation"));
+    let table = claim(required(call.relation(0), "relation"), c"dbin_build");
     let names = arguments::column_names(call, 1, &table);
     let job = Job::new(table, &names);
     // Distances from different partitions are compared, so all of them get the same weights.
@@ -124,7 +138,7 @@ pub fn cluster(call: &Call) -> Option<Value> {
     });
     let Document { columns, metric, covariance, seed, model } = Document::from_json(&json, check_interrupts).or_raise();
     drop(json);
-    let job = Job::new(claim(required(call.relation(0), "relation")), &columns);
+    let job = Job::new(claim(required(call.relation(0), "relation"), c"dbin_cluster"), &columns);
     let clusters = model.as_ref().map(|model| model.mixture.clusters());
     let options = FitOptions { clusters, metric, standardize: false, covariance, seed };
     let survey = job.sample(&job.leaves, &options, false).survey;
@@ -148,6 +162,10 @@ pub fn cluster(call: &Call) -> Option<Value> {
 fn apply(call: &Call, job: &Job, options: &FitOptions, engines: Vec<Option<Rc<Engine>>>) -> Option<Value> {
     let (Job { oid, name, .. }, schema) = (job, call.schema());
     let mut note = json!({"was_clustered_on": marker_note(*oid)["was_clustered_on"]});
+    let tablespaces = own_indexes(&Relation::open(*oid, Lock::Exclusive))
+        .first()
+        .map(|index| Tablespaces::of(index.oid()))
+        .unwrap_or_default();
     remove_index_and_trigger(*oid, &schema);
     if label_column(&Relation::open(*oid, Lock::Exclusive)).is_none() {
         let clustered =
@@ -185,15 +203,20 @@ fn apply(call: &Call, job: &Job, options: &FitOptions, engines: Vec<Option<Rc<En
         spi::run(&format!("ALTER TABLE {leaf_name} CLUSTER ON {}", quote_name(&tree)));
     }
     let key = index_key(&job.reader, &options.metric, &schema);
-    spi::run(&format!("CREATE INDEX {index} ON {name} USING dbin ({key}) INCLUDE ({label_name}) {with}"));
+    spi::run(&format!(
+        "CREATE INDEX {index} ON {name} USING dbin ({key}) INCLUDE ({label_name}) {with} {}",
+        tablespaces.clause()
+    ));
     drop(staged);
+    let index = arguments::relation_named(&format!("{home}.{index}")).expect("created above");
+    tablespaces.restore(index);
     spi::run(&format!(
         "CREATE TRIGGER {TRIGGER} BEFORE INSERT OR UPDATE ON {name} FOR EACH ROW EXECUTE FUNCTION {schema}.dbin_set_cluster_id()"
     ));
     // A logical subscriber applies rows with ordinary triggers off.
     spi::run(&format!("ALTER TABLE {name} ENABLE ALWAYS TRIGGER {TRIGGER}"));
     spi::run(&format!("ANALYZE {name} ({label_name})"));
-    summarise(call, arguments::relation_named(&format!("{home}.{index}")).expect("created above"), rows, skipped)
+    summarise(call, index, rows, skipped)
 }
 
 /// The name of a plain B-tree on the table's `cluster_id`.
@@ -249,10 +272,14 @@ fn summarise(call: &Call, index: Oid, rows: u64, skipped: u64) -> Option<Value> 
     None
 }
 
+fn own_indexes(table: &Relation) -> Vec<Relation> {
+    indexes_on(table).into_iter().filter(|index| carries_label(table, index)).collect()
+}
+
 /// Returns whether there was either.
 fn remove_index_and_trigger(oid: Oid, schema: &str) -> bool {
     let table = Relation::open(oid, Lock::Exclusive);
-    let ours = indexes_on(&table).into_iter().filter(|index| carries_label(&table, index));
+    let ours = own_indexes(&table).into_iter();
     let mut statements: Vec<String> = ours.map(|index| format!("DROP INDEX {}", index.sql_name())).collect();
     let triggers = "SELECT tgname FROM pg_trigger WHERE tgrelid = $1 AND tgfoid = $2::regprocedure";
     for [trigger] in spi::catalog(triggers, &fields![oid, format!("{schema}.dbin_set_cluster_id()")]) {
@@ -264,7 +291,7 @@ fn remove_index_and_trigger(oid: Oid, schema: &str) -> bool {
 }
 
 pub fn drop_all(call: &Call) -> Option<Value> {
-    let table = claim(table_behind(required(call.relation(0), "relation")));
+    let table = claim(table_behind(required(call.relation(0), "relation")), c"dbin_drop");
     let (oid, name, home) = (table.oid(), table.sql_name(), table.schema());
     let label = label_column(&table).and_then(|number| table.column(number));
     drop(table);
@@ -273,6 +300,10 @@ pub fn drop_all(call: &Call) -> Option<Value> {
         fail(Code::ERRCODE_UNDEFINED_OBJECT, format!("table {name} has nothing that dbin_build added"), hint);
     }
     if let Some(label) = label {
+        if let Some(carrier) = replication::carrier(oid, &label.name) {
+            let hint = "If the other server has this column too, run dbin_drop there, on the publisher first.";
+            warn(format!("column \"{}\" is dropped from table {name}, which is in {carrier}", label.name), hint);
+        }
         let earlier = marker_note(oid)["was_clustered_on"].as_str().map(quote_name);
         spi::run(&format!("ALTER TABLE {name} DROP COLUMN {}", quote_name(&label.name)));
         let still_there = |index: &String| {

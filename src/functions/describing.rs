@@ -11,16 +11,16 @@ use crate::pg::memory::Scratch;
 pub fn clusters(call: &Call) -> Option<Value> {
     let (subject, results) = (Subject::fully_readable(call), call.rows());
     let part = subject.single();
-    let mut vectors = part.vectors();
-    let (engine, counts) = Index::with(&part.index, |index| {
-        let mut counts = Vec::new();
+    let count = |index: &Index, snapshot| {
+        let (mut vectors, mut counts) = (part.vectors(snapshot), Vec::new());
         for cluster in 0..index.meta.strays() {
             let mut rows = index.rows_in(cluster)?;
             rows.sort_unstable();
             counts.push(rows.into_iter().filter(|&row| vectors.fetcher.fetch(row).is_some()).count() as u64);
         }
         Ok((index.whole_engine()?.cloned(), counts))
-    });
+    };
+    let (engine, counts) = subject.read(|snapshot| Index::with(&part.index, |index| count(index, snapshot)));
     let (model, scratch) = (&engine?.model, Scratch::new());
     let columns_only = |values: Vec<f64>| values[..model.space.dimensions()].to_vec();
     for (cluster, rows) in counts.into_iter().enumerate() {

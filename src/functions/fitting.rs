@@ -10,13 +10,15 @@ use pgrx::pg_sys;
 
 use super::arguments;
 use crate::index::sampling::Sampled;
-use crate::index::source::{ColumnReader, Source, TableRows};
+use crate::index::source::{Source, TableRows};
 use crate::pg::access::require_all_rows;
-use crate::pg::call::{Call, required};
+use crate::pg::call::{Call, Rows, required};
 use crate::pg::datum::{Value, fields};
 use crate::pg::error::{Code, fail};
 use crate::pg::process::{check_interrupts, workers};
 use crate::pg::relation::{Lock, Relation};
+use crate::pg::snapshot::Snapshot;
+use crate::pg::usable;
 use crate::settings;
 
 /// The k for which an expected share is quoted.
@@ -35,28 +37,41 @@ pub fn local_leaves(table: &Relation, lock: Lock) -> Vec<Relation> {
     tables
 }
 
-fn read_arguments(call: &Call) -> (Vec<Relation>, ColumnReader, FitOptions) {
-    let table = arguments::open_table(required(call.relation(0), "relation"), Lock::Read);
+/// Runs `work` on the rows and the options that the arguments give.
+fn with_arguments<R>(call: &Call, work: impl FnOnce(TableRows, FitOptions) -> R) -> R {
+    let table = Relation::open(required(call.relation(0), "relation"), Lock::Read);
+    arguments::require_table(&table);
     let reader = arguments::columns(&table, &arguments::column_names(call, 1, &table));
     require_all_rows(&table, &reader.numbers());
-    (local_leaves(&table, Lock::Read), reader, arguments::fit_options(call))
+    let (tables, options) = (local_leaves(&table, Lock::Read), arguments::fit_options(call));
+    for table in &tables {
+        usable::Obstacle::to_table(table).inspect(|obstacle| obstacle.raise(table, table));
+    }
+    Snapshot::for_reading(tables.iter().chain([&table]), |snapshot| {
+        work(TableRows { tables: &tables, reader: &reader, snapshot }, options)
+    })
 }
 
 pub fn fit(call: &Call) -> Option<Value> {
-    let (tables, reader, options) = read_arguments(call);
-    let sampled = Sampled::scan(&mut TableRows { tables: &tables, reader: &reader }, &options, None, true);
+    with_arguments(call, fit_rows)
+}
+
+fn fit_rows(mut source: TableRows, options: FitOptions) -> Option<Value> {
+    let sampled = Sampled::scan(&mut source, &options, None, true);
     let model = sampled.fit(&options, None).map(|(model, _)| model);
     let metric = model.as_ref().map_or(&options.metric, |model| model.space.metric()).clone();
     let document =
-        Document { columns: reader.names(), metric, covariance: options.covariance, seed: options.seed, model };
+        Document { columns: source.reader.names(), metric, covariance: options.covariance, seed: options.seed, model };
     Some(Value::parse(&document.to_json(check_interrupts).to_string(), pg_sys::JSONBOID))
 }
 
 pub fn advise(call: &Call) -> Option<Value> {
+    with_arguments(call, |source, options| advise_on(source, options, call.rows()))
+}
+
+fn advise_on(mut source: TableRows, options: FitOptions, results: Rows) -> Option<Value> {
     /// Enough to place the share within a few percent.
     const QUERIES: usize = 1_600;
-    let ((tables, reader, options), results) = (read_arguments(call), call.rows());
-    let mut source = TableRows { tables: &tables, reader: &reader };
     let sampled = Sampled::scan(&mut source, &options, None, true);
     let (rows, dimensions) = (sampled.survey.rows(), sampled.survey.dimensions());
     let Some((model, mut queries)) = sampled.fit(&options, None) else {

@@ -3,19 +3,21 @@
 use dbin_core::metric::Metric;
 use dbin_core::search::Engine;
 use ndarray::ArrayView2;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, Oid};
 
-use crate::index::definition::{carries_label, indexes_on, label_column};
+use crate::index::definition::{MARKER, carries_label, indexes_on, label_column};
 use crate::index::open::Index;
 use crate::index::source::ColumnReader;
 use crate::pg::call::Call;
-use crate::pg::datum::{Value, fields};
+use crate::pg::datum::Value;
 use crate::pg::error::{Code, fail};
-use crate::pg::heap::{self, Snapshot};
+use crate::pg::expression::Getter;
+use crate::pg::heap;
 use crate::pg::process::{maintenance_memory, workers};
 use crate::pg::relation::{Lock, Relation};
+use crate::pg::replication;
 use crate::pg::rewrite::{Rewrite, StoredRow};
-use crate::pg::spi;
+use crate::pg::snapshot::Snapshot;
 
 #[derive(Default)]
 pub struct Counts {
@@ -24,31 +26,13 @@ pub struct Counts {
     pub skipped: u64,
 }
 
-/// A rewrite checks no constraint, so none of the user's may depend on the values that it changes.
-fn refuse_dependants(table: &Relation, label: i16) {
-    let query = "SELECT format('constraint %I', conname) FROM pg_constraint
-                 WHERE contype IN ('c', 'f') AND conname <> $3::name
-                   AND (conrelid = $1 AND $2 = ANY (conkey) OR confrelid = $1 AND $2 = ANY (confkey))
-                 UNION ALL SELECT format('generated column %I', attname) FROM pg_depend
-                 JOIN pg_attrdef d ON classid = 'pg_attrdef'::regclass AND objid = d.oid
-                 JOIN pg_attribute ON (attrelid, attnum) = (adrelid, adnum)
-                 WHERE refobjid = $1 AND refobjsubid = $2 AND adnum <> $2";
-    if let Some([dependant]) =
-        spi::catalog(query, &fields![table.oid(), i32::from(label), crate::index::definition::MARKER]).first()
-    {
-        let message =
-            format!("{dependant} depends on the cluster_id of \"{}\", whose values would change", table.name());
-        fail(Code::ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST, message, "Drop it first, and add it again afterwards.");
-    }
-}
-
 /// Stores the table in the order of the clusters that `engine` gives its rows. Without a model it has no vectors.
 pub fn rewrite(oid: Oid, reader: &ColumnReader, metric: &Metric, engine: Option<&Engine>) -> Counts {
     let table = Relation::open(oid, Lock::Exclusive);
     let (label, mut reader) = (label_column(&table).expect("the table has a cluster_id"), reader.in_table(&table));
-    refuse_dependants(&table, label);
     reader.dimensions = engine.map(|engine| engine.model.space.dimensions());
-    let (mut rewrite, mut counts, workers) = (Rewrite::new(maintenance_memory() / 2), Counts::default(), workers());
+    let mut rewrite = Rewrite::new(&table, label, MARKER, maintenance_memory() / 2);
+    let (mut counts, workers, getters) = (Counts::default(), workers(), reader.getters(&table));
     let (mut rows, mut points, mut bytes) = (Vec::new(), Vec::new(), 0);
     let flush = |rows: &mut Vec<StoredRow>, points: &mut Vec<f32>, rewrite: &mut Rewrite| {
         let Some(Engine { model, bayes, .. }) = engine else { return };
@@ -58,10 +42,10 @@ pub fn rewrite(oid: Oid, reader: &ColumnReader, metric: &Metric, engine: Option<
         }
         points.clear();
     };
-    Snapshot::with_latest(|| {
-        heap::scan(&table, Snapshot::active(), |row| {
+    Snapshot::for_changing(&table, |snapshot| {
+        heap::scan(&table, snapshot, |row| {
             let stored = StoredRow::of(row);
-            let Some((values, engine)) = reader.read(row, metric, true).zip(engine) else {
+            let Some((values, engine)) = reader.read(&getters, row, metric, true).zip(engine) else {
                 counts.skipped += 1;
                 return rewrite.push(None, &stored);
             };
@@ -75,20 +59,22 @@ pub fn rewrite(oid: Oid, reader: &ColumnReader, metric: &Metric, engine: Option<
             }
         });
         flush(&mut rows, &mut points, &mut rewrite);
-        drop(table);
-        rewrite.finish(oid, label);
     });
+    drop(table);
+    rewrite.finish();
     counts
 }
 
-/// The columns behind the key of the index that `dbin_cluster` made.
-pub fn key_reader(table: &Relation, index: &Relation) -> ColumnReader {
-    ColumnReader::new(index.key_columns().into_iter().filter_map(|number| table.column(number)).collect())
+/// The columns behind the key of the index that `dbin_cluster` made. `None` if they do not make a vector.
+pub fn key_reader(table: &Relation, index: &Relation) -> Option<ColumnReader> {
+    let columns = index.key_columns().into_iter().map(|number| table.column(number)).collect::<Option<Vec<_>>>()?;
+    ColumnReader::if_readable(columns)
 }
 
 /// What the trigger looks up once a statement.
 struct Wiring {
     table: Oid,
+    /// `None` if rows are to be left as they are.
     label: Option<i16>,
     index: Option<(Oid, ColumnReader)>,
 }
@@ -96,10 +82,13 @@ struct Wiring {
 impl Wiring {
     fn of(table: &Relation) -> Self {
         let index = indexes_on(table).into_iter().find(|index| index.is_valid() && carries_label(table, index));
+        let is_integer = |label: &i16| table.column(*label).is_some_and(|column| column.kind == pg_sys::INT4OID);
+        // A subscriber without a key must keep each row as it was sent, to find it again.
+        let is_ours = |label: &i16| !replication::is_applying() || replication::has_key_without(table, Some(*label));
         Self {
             table: table.oid(),
-            label: label_column(table),
-            index: index.map(|index| (index.oid(), key_reader(table, &index))),
+            label: label_column(table).filter(is_integer).filter(is_ours),
+            index: index.and_then(|index| Some((index.oid(), key_reader(table, &index)?))),
         }
     }
 }
@@ -115,18 +104,23 @@ pub fn trigger(call: &Call) -> Option<Value> {
         let Some(label) = *label else { return Some(event.unchanged()) };
         // With the index dropped there is no model, and so no cluster for a row that is written.
         let Some((index, reader)) = index else { return Some(event.with_integer(label, None)) };
-        let same = |number: i16| match (event.old.map(|old| old.get(number)), event.new.get(number)) {
+        let getter = |column| Getter::new_column(&event.table, column);
+        let getters: Vec<Getter> = reader.columns.iter().map(getter).collect();
+        let same = |number: i16, getter: &Getter| match (event.old.map(|old| old.get(number)), getter.get(event.new)) {
             (Some(Some(old)), Some(new)) => old.is_identical(new),
             (old, new) => matches!((old, new), (Some(None), None)),
         };
-        if same(label) && reader.columns.iter().all(|column| same(column.number)) {
+        if same(label, &Getter::Stored(label))
+            && reader.columns.iter().zip(&getters).all(|(column, getter)| same(column.number, getter))
+        {
             return Some(event.unchanged());
         }
         let relation = Relation::open(*index, Lock::Read);
         let index = Index::open(&relation);
-        reader.dimensions = index.dimensions();
-        let cluster =
-            reader.read(event.new, index.generation.metric(), false).map(|values| index.generation.assign(values));
+        reader.dimensions = index.fitted_dimensions();
+        let cluster = reader
+            .read(&getters, event.new, index.generation.metric(), false)
+            .map(|values| index.generation.assign(values));
         Some(event.with_integer(label, cluster.map(|cluster| cluster as i32)))
     })
 }

@@ -8,15 +8,16 @@ use super::subject::Part;
 use super::upkeep::rewrite_reason;
 use crate::audit::ledger::{Entry, Ledger, Trouble};
 use crate::audit::serving::Standing;
-use crate::index::definition::access_method;
+use crate::index::definition::{access_method, has_other_metric};
 use crate::index::health::{Health, Remedy, expected_share};
 use crate::index::layout::Meta;
 use crate::index::open::Index;
 use crate::pg::access::{hides_rows, unreadable};
 use crate::pg::call::{Call, required};
 use crate::pg::datum::{ToSql, Value, fields};
-use crate::pg::process::in_recovery;
 use crate::pg::relation::{Kind, Lock, Relation, table_of};
+use crate::pg::snapshot::Snapshot;
+use crate::pg::usable::Obstacle;
 use crate::settings::{self, AuditRate};
 
 /// `None` for an index that is gone or that the caller may not read.
@@ -25,9 +26,9 @@ fn visible(call: &Call) -> Option<Part> {
     let table = Relation::try_open(table_of(oid)?, Lock::Read)?;
     let index = Relation::try_open(oid, Lock::Read)
         .filter(|index| index.kind() == Kind::Index && index.access_method() == access_method())?;
-    let hidden = unreadable(&table, &[index.key_columns(), index.predicate_columns()].concat()).is_some()
-        || hides_rows(&table, true);
-    let unusable = !index.is_valid() || table.is_foreign_temporary() || !table.is_permanent() && in_recovery();
+    let hidden = unreadable(&table, &index.revealed_columns()).is_some() || hides_rows(&table, true);
+    let unusable =
+        Obstacle::to(&table, &index).is_some_and(|obstacle| obstacle != Obstacle::Unpopulated || !index.is_valid());
     (!hidden && !unusable).then_some(Part { table, index })
 }
 
@@ -57,7 +58,7 @@ pub fn status(call: &Call) -> Option<Value> {
         let calibration = standing.correction().learned.unwrap_or(&index.generation.calibration);
         Ok((
             index.meta,
-            Health::of(&part.table, index)?,
+            Snapshot::for_reading([&part.table], |snapshot| Health::of(&part.table, index, snapshot))?,
             expected_share(index, calibration, TYPICAL_K, settings::target())?,
         ))
     });
@@ -72,6 +73,8 @@ pub fn status(call: &Call) -> Option<Value> {
     advice.extend(
         rewrite_reason(&part, &meta, &health).map(|why| format!("Run dbin_maintain with rewrite => true: {why}.")),
     );
+    let is_altered = has_other_metric(&part.index, Index::open(&part.index).generation.metric());
+    advice.extend(is_altered.then(|| "Run REINDEX: it was built with other weights than its options now give.".into()));
     advice.extend(hindrance(ledger(part.index.oid()).as_ref()).map(|(why, remedy)| format!("{remedy}: {why}.")));
     let advice = if advice.is_empty() { "Nothing to do.".into() } else { advice.join(" ") };
     results.push(&fields![

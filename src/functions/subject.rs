@@ -6,17 +6,21 @@ use pgrx::pg_sys::Oid;
 use super::arguments::{leaves, refuse_distributed};
 use crate::audit::serving;
 use crate::index::definition::{access_method, indexes_on};
+use crate::index::dimensions::check_query;
 use crate::index::open::Index;
-use crate::index::scan::Vectors;
+use crate::index::scan::{Vectors, search_table};
 use crate::index::source::KeyReader;
 use crate::pg::access::{ADDRESS_COLUMN, require_all_rows};
+use crate::pg::build_scan::BuildScan;
 use crate::pg::call::{Call, required};
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, fail};
-use crate::pg::heap::{Snapshot, show_row};
-use crate::pg::process::in_recovery;
+use crate::pg::heap::show_row;
+use crate::pg::policy::Policy;
 use crate::pg::relation::{Kind, Lock, Relation, table_of};
-use crate::pg::vector::{VectorType, check};
+use crate::pg::snapshot::Snapshot;
+use crate::pg::usable::Obstacle;
+use crate::pg::vector::VectorType;
 
 /// An index with storage, and its table.
 pub struct Part {
@@ -34,10 +38,6 @@ pub struct Subject {
 
 fn no_index(message: String) -> ! {
     fail(Code::ERRCODE_UNDEFINED_OBJECT, message, "Make one with dbin_build, or with CREATE INDEX ... USING dbin.")
-}
-
-fn unusable(message: String, hint: &str) -> ! {
-    fail(Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message, hint)
 }
 
 /// The table that `oid` is, or whose index it is.
@@ -89,30 +89,35 @@ impl Subject {
         if index.access_method() != access_method() {
             no_index(format!("\"{}\" is not a dbin index", index.name()));
         }
-        if !index.is_valid() {
-            unusable(
-                format!("index \"{}\" is not valid", index.name()),
-                "A concurrent build has not finished it. Wait, or use REINDEX.",
-            );
-        }
+        Obstacle::to(&table, &index).inspect(|obstacle| obstacle.raise(&table, &index));
         let (tables, shards) = leaves(&table, lock);
         let mut indexes =
             index.family(Lock::Read).into_iter().map(|oid| Relation::open(oid, Lock::Read)).collect::<Vec<_>>();
         let part = |table: Relation| {
-            if !table.is_populated() {
-                unusable(format!("\"{}\" has not been populated", table.name()), "Use REFRESH MATERIALIZED VIEW.");
-            }
-            if !table.is_permanent() && in_recovery() {
-                unusable(
-                    format!("unlogged table \"{}\" cannot be read on a standby", table.name()),
-                    "Search the primary.",
-                );
-            }
             let place = indexes.iter().position(|index| index.table() == table.oid());
             let place = place.unwrap_or_else(|| no_index(format!("partition \"{}\" has no dbin index", table.name())));
-            Part { index: indexes.swap_remove(place), table }
+            Part::still_usable(table, indexes.swap_remove(place))
         };
         Self { parts: tables.into_iter().map(part).collect(), table, index, shards }
+    }
+
+    /// Runs `work` under the snapshot that a query on the table would have had.
+    pub fn read<R>(&self, work: impl FnOnce(Snapshot) -> R) -> R {
+        let partitions = self.parts.iter().map(|part| &part.table).filter(|table| table.oid() != self.table.oid());
+        Snapshot::for_reading([&self.table].into_iter().chain(partitions), work)
+    }
+
+    /// Refuses partitions whose distances cannot be compared. ATTACH PARTITION takes an index whatever its options are.
+    pub fn require_one_metric(&self) {
+        let [first, others @ ..] = &self.parts[..] else { return };
+        let generation = |part: &Part| Index::open(&part.index).generation;
+        if let Some(other) = others.iter().find(|other| generation(other).metric() != generation(first).metric()) {
+            fail(
+                Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+                format!("indexes \"{}\" and \"{}\" have different weights", first.index.name(), other.index.name()),
+                "Give the index of each partition the same options, and use REINDEX.",
+            );
+        }
     }
 
     /// The only part, for what concerns one model.
@@ -127,7 +132,7 @@ impl Subject {
 
     /// The columns that a search reveals.
     pub fn columns(&self) -> Vec<i16> {
-        [self.index.key_columns(), self.index.predicate_columns()].concat()
+        self.index.revealed_columns()
     }
 
     pub fn key_type(&self) -> VectorType {
@@ -152,32 +157,58 @@ impl Subject {
 }
 
 impl Part {
-    pub fn vectors(&self) -> Vectors<'_> {
-        let snapshot = Snapshot::active();
-        if self.index.is_newer_than(snapshot) {
-            let message =
-                format!("index \"{}\" was built after this transaction's snapshot was taken", self.index.name());
-            fail(Code::ERRCODE_T_R_SERIALIZATION_FAILURE, message, "Retry the transaction.");
-        }
-        self.index.note_scan(snapshot);
-        Vectors::new(&self.table, &self.index, snapshot)
+    /// For an index that was valid while this transaction had its table locked. REINDEX CONCURRENTLY may have replaced it
+    /// since, but keeps it up to date until that lock is released.
+    pub fn still_usable(table: Relation, index: Relation) -> Self {
+        let obstacle = Obstacle::to(&table, &index).filter(|obstacle| *obstacle != Obstacle::Invalid);
+        obstacle.inspect(|obstacle| obstacle.raise(&table, &index));
+        Self { table, index }
     }
 
-    /// A query that the metric does not admit has no neighbours.
-    pub fn search(&self, vectors: &mut Vectors, query: &[f64], request: Request) -> Answer {
-        Index::with(&self.index, |index| {
+    pub fn require_usable(&self, snapshot: Snapshot) {
+        Obstacle::under(snapshot, &self.index).inspect(|obstacle| obstacle.raise(&self.table, &self.index));
+    }
+
+    /// Begins a scan of the index.
+    pub fn vectors(&self, snapshot: Snapshot) -> Vectors<'_> {
+        self.require_usable(snapshot);
+        self.index.note_scan(snapshot);
+        let mut vectors = Vectors::new(&self.table, &self.index, snapshot);
+        vectors.counted_in = Some(&self.index);
+        vectors
+    }
+
+    /// A query that the metric does not admit has no neighbours. Where the snapshot cannot use the index, the table is
+    /// read instead, as the planner would have it.
+    pub fn search<'a>(
+        &'a self,
+        snapshot: Snapshot,
+        policy: Option<&'a Policy>,
+        query: &[f64],
+        request: Request,
+    ) -> (Answer, Vectors<'a>) {
+        let is_usable = Obstacle::under(snapshot, &self.index).is_none();
+        let mut vectors =
+            if is_usable { self.vectors(snapshot) } else { Vectors::new(&self.table, &self.index, snapshot) };
+        vectors.policy = policy;
+        let answer = Index::with(&self.index, |index| {
             if !admits(index, query) {
                 return Ok(Answer { confidence: 1.0, ..Answer::default() });
             }
             let judge = &mut |row| vectors.distance(row, index.generation.metric(), query);
-            serving::search(index, query, request, Snapshot::active(), judge)
-        })
+            if is_usable {
+                serving::search(index, query, request, snapshot, judge)
+            } else {
+                Ok(search_table(BuildScan::under(snapshot, &self.table, &self.index), request.k, judge))
+            }
+        });
+        (answer, vectors)
     }
 }
 
 /// Refuses a query of the wrong length.
 pub fn admits(index: &Index, query: &[f64]) -> bool {
-    check(query, index.dimensions()).unwrap_or_else(|flaw| flaw.raise("the query"));
+    check_query(index, query);
     index.generation.metric().admits(query)
 }
 

@@ -7,17 +7,20 @@ use dbin_core::search::{Answer, LeftOut, Request, Search, Step, Superseded, View
 use pgrx::pg_sys::Oid;
 
 use super::arguments;
-use super::subject::{Subject, admits, id_text};
+use super::subject::{Part, Subject, admits, id_text};
 use crate::audit::serving::Standing;
 use crate::index::open::Index;
 use crate::index::scan::{self, IndexStore, Judge};
 use crate::pg::access::require_select;
 use crate::pg::call::Call;
 use crate::pg::datum::{Value, fields};
-use crate::pg::relation::Lock;
+use crate::pg::relation::{Lock, Relation};
+use crate::pg::snapshot::Snapshot;
 
 struct Trace {
+    table: Oid,
     index: Oid,
+    id_columns: Vec<i16>,
     /// `None` once the search is over.
     query: Option<Vec<f64>>,
     request: Request,
@@ -38,7 +41,9 @@ pub fn steps(call: &Call) -> Option<Value> {
         let (subject, request) = (Subject::fully_readable(call), arguments::search_request(call));
         require_select(&subject.table, &subject.id_columns());
         Trace {
+            table: subject.table.oid(),
             index: subject.single().index.oid(),
+            id_columns: subject.id_columns(),
             query: arguments::query(call, subject.key_type()),
             request,
             steps: 0,
@@ -51,9 +56,12 @@ pub fn steps(call: &Call) -> Option<Value> {
 impl Trace {
     fn next(&mut self) -> Option<Vec<Option<Value>>> {
         let query = self.query.take()?;
-        let subject = Subject::open(self.index, Lock::Read);
-        let part = subject.single();
-        let mut vectors = part.vectors();
+        let part = Part::still_usable(Relation::open(self.table, Lock::Read), Relation::open(self.index, Lock::Read));
+        Snapshot::for_reading([&part.table], |snapshot| self.step(&part, snapshot, query))
+    }
+
+    fn step(&mut self, part: &Part, snapshot: Snapshot, query: Vec<f64>) -> Option<Vec<Option<Value>>> {
+        let mut vectors = part.vectors(snapshot);
         let Progress { step, answer, rows_left } = Index::with(&part.index, |index| {
             if !admits(index, &query) {
                 return Ok(None);
@@ -62,8 +70,8 @@ impl Trace {
         })?;
         (self.query, self.steps) = (step.map(|_| query), self.steps + 1);
 
-        let key = subject.id_columns();
-        let id = |row| vectors.fetcher.fetch(row).map(|row| id_text(&key, row.id(), |number| row.get(number)));
+        let id =
+            |row| vectors.fetcher.fetch(row).map(|row| id_text(&self.id_columns, row.id(), |number| row.get(number)));
         let ids: Vec<String> = answer.rows.iter().map(|found| found.row).filter_map(id).collect();
         let radius = answer.rows.get(self.request.k - 1).map(|found| found.distance);
         let (cluster, probability) =

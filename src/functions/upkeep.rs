@@ -1,13 +1,12 @@
 //! `dbin_maintain` and `dbin_calibrate`.
 
-use dbin_core::fit::FitOptions;
-use dbin_core::metric::Metric;
-use dbin_core::mixture::Covariance;
-use dbin_core::survey::{MAX_QUERIES, MIN_QUERIES};
+use std::ffi::CStr;
+
+use dbin_core::survey::MIN_QUERIES;
 use pgrx::pg_sys::Oid;
-use serde_json::json;
 
 use super::fitting::TYPICAL_K;
+use super::query_table::QueryTable;
 use super::subject::{Part, Subject, table_behind};
 use super::{arguments, labelling};
 use crate::index::build::Staged;
@@ -16,18 +15,15 @@ use crate::index::health::{Health, Remedy};
 use crate::index::layout::Meta;
 use crate::index::maintain::{next_model, renew};
 use crate::index::open::Index;
-use crate::index::sampling::{Queries, Sampled};
-use crate::index::source::{Source, Visit};
-use crate::pg::access::{as_owner, require_owner};
+use crate::pg::access::{Right, require};
 use crate::pg::call::{Call, required};
 use crate::pg::datum::{ToSql, Value, fields, quote_text};
 use crate::pg::error::invalid;
-use crate::pg::heap::Snapshot;
 use crate::pg::options::Options;
-use crate::pg::process::require_writable;
+use crate::pg::owner::as_owner;
 use crate::pg::relation::{Lock, Relation};
-use crate::pg::spi;
-use crate::pg::vector::{VectorType, check};
+use crate::pg::snapshot::Snapshot;
+use crate::pg::{alter, spi};
 use crate::settings;
 
 /// Why the table itself should be rewritten, if it should.
@@ -41,12 +37,9 @@ pub fn rewrite_reason(Part { table, index }: &Part, meta: &Meta, health: &Health
     }
 }
 
-/// Opens what the caller owns and is about to change.
-fn claim(call: &Call, action: &std::ffi::CStr, lock: Lock) -> Subject {
-    let oid = required(call.relation(0), "relation");
-    require_writable(action);
-    require_owner(table_behind(oid));
-    Subject::open(oid, lock)
+/// Locks the table that `oid` is, or whose index it is.
+fn claim(oid: Oid, right: Right, lock: Lock, action: &CStr) -> Relation {
+    alter::claim(table_behind(oid), right, lock, action)
 }
 
 /// Maintains one index, and says what was done.
@@ -57,14 +50,13 @@ pub fn maintain(call: &Call) -> Option<Value> {
         let name = "SELECT FROM pg_index WHERE indexrelid = $1 AND indnatts > indnkeyatts";
         !spi::catalog::<0>(name, &fields![oid]).is_empty()
     };
-    let subject = claim(call, c"dbin_maintain", if rewrite { Lock::Exclusive } else { Lock::Maintain });
-    let index = subject.single().index.oid();
-    drop(subject);
-    let schema = call.schema();
-    // Each step must see what was done before it, also by whoever held the lock.
-    let rewritten = if rewrite { Snapshot::with_latest(|| rewrite_table(index)) } else { None };
-    let done: Vec<String> =
-        rewritten.into_iter().chain(Snapshot::with_latest(|| renew_index(index, &schema))).collect();
+    let lock = if rewrite { Lock::Exclusive } else { Lock::Maintain };
+    if !claim(oid, Right::Maintain, lock, c"dbin_maintain").is_populated() {
+        return "nothing to do".to_sql();
+    }
+    let (index, schema) = (Subject::open(oid, lock).single().index.oid(), call.schema());
+    let rewritten = if rewrite { rewrite_table(index) } else { None };
+    let done: Vec<String> = rewritten.into_iter().chain(renew_index(index, &schema)).collect();
     if done.is_empty() { "nothing to do".to_sql() } else { done.join("; ").to_sql() }
 }
 
@@ -72,97 +64,57 @@ fn open_part(index: Oid) -> Part {
     Subject::open(index, Lock::Maintain).parts.pop().expect("an index with storage")
 }
 
+fn health(Part { table, index }: &Part) -> Health {
+    Snapshot::for_changing(table, |snapshot| Index::with(index, |index| Health::of(table, index, snapshot)))
+}
+
 fn rewrite_table(oid: Oid) -> Option<String> {
-    let part = open_part(oid);
-    let owner = part.table.owner();
-    let index = Index::open(&part.index);
-    let health = Index::with(&part.index, |index| Health::of(&part.table, index));
+    let part = Some(open_part(oid)).filter(|part| carries_label(&part.table, &part.index))?;
+    let (index, health) = (Index::open(&part.index), health(&part));
     let refit = health.need.as_ref().filter(|need| need.0 == Remedy::Refit).map(|need| need.1.clone());
     let why = refit.clone().or(rewrite_reason(&part, &index.meta, &health).map(str::to_owned))?;
+    let refitted = |snapshot| next_model(&part.table, &index, snapshot, Remedy::Refit).0.map(|model| model.0);
     let engine = match refit {
-        Some(_) => as_owner(owner, || next_model(&part.table, &index, Remedy::Refit).0.map(|model| model.0)),
+        Some(_) => Snapshot::for_changing(&part.table, refitted),
         None => Index::with(&part.index, |index| Ok(index.whole_engine()?.cloned())),
     };
     let (table, reader, metric) =
-        (part.table.oid(), labelling::key_reader(&part.table, &part.index), index.generation.metric().clone());
+        (part.table.oid(), labelling::key_reader(&part.table, &part.index)?, index.generation.metric().clone());
     drop(index);
     drop(part);
     let _staged = engine.clone().map(|engine| Staged::new(table, engine));
-    let counts = as_owner(owner, || labelling::rewrite(table, &reader, &metric, engine.as_deref()));
+    let counts = labelling::rewrite(table, &reader, &metric, engine.as_deref());
     Some(format!("rewrote {} rows in cluster order, because {why}", counts.labelled + counts.skipped))
 }
 
 fn renew_index(oid: Oid, schema: &str) -> Option<String> {
     let part = open_part(oid);
-    let (remedy, why) = Index::with(&part.index, |index| Health::of(&part.table, index)).need?;
-    let remembered = Options::of(&part.index).calibrated_on;
-    let (meta, lost) = as_owner(part.table.owner(), || {
-        let queries = remembered.as_deref().and_then(QueryTable::recall).and_then(|table| table.sample(&part, schema));
-        let lost = remembered.filter(|_| queries.is_none());
-        (renew(&part.table, &part.index, remedy, queries), lost)
-    });
+    let (remedy, why) = health(&part).need?;
+    let read_again = |note: String| {
+        QueryTable::read_again(&note, &part, schema).map_err(|fault| format!("the queries in {note} {fault}"))
+    };
+    let (queries, lost) = match Options::of(&part.index).calibrated_on.map(read_again).transpose() {
+        Ok(queries) => (queries, None),
+        Err(lost) => (None, Some(lost)),
+    };
+    let meta =
+        Snapshot::for_changing(&part.table, |snapshot| renew(&part.table, &part.index, snapshot, remedy, queries));
     let done = match remedy {
         Remedy::Refit => format!("refitted to {} clusters and recalibrated, because {why}", meta.clusters),
         Remedy::Repack => format!("packed and recalibrated, because {why}"),
     };
     let Some(lost) = lost else { return Some(done) };
-    let name = part.index.sql_name();
+    let (name, owner) = (part.index.sql_name(), part.table.owner());
     drop(part);
-    spi::run(&format!("ALTER INDEX {name} RESET (calibrated_on)"));
-    Some(format!("{done}; the queries in {lost} are gone, so it is calibrated on the table's rows"))
-}
-
-/// A table or view of the user's own queries.
-struct QueryTable {
-    table: Relation,
-    columns: Vec<String>,
-}
-
-/// Rows from a statement whose one column is a vector.
-struct Selected(String);
-
-impl Source for Selected {
-    fn scan(&mut self, metric: &Metric, dimensions: Option<usize>, visit: &mut Visit) {
-        let mut values = Vec::new();
-        spi::visit(&self.0, &[], true, 0, |fields| {
-            let Some(value) = fields[0] else { return };
-            let read = VectorType::of(value.kind()).expect("the column was checked").read(value, &mut values);
-            read.and_then(|()| check(&values, dimensions)).unwrap_or_else(|flaw| flaw.raise("one of the queries"));
-            visit(0, metric.admits(&values).then_some(&values), None);
-        });
-    }
-}
-
-impl QueryTable {
-    /// As the index option `calibrated_on`.
-    fn note(&self) -> String {
-        json!([[self.table.sql_name()].as_slice(), &self.columns].concat()).to_string()
-    }
-
-    fn recall(note: &str) -> Option<Self> {
-        let names: Vec<String> = serde_json::from_str(note).ok()?;
-        let (table, columns) = names.split_first()?;
-        let table = Relation::try_open(arguments::relation_named(table)?, Lock::Read)?;
-        columns.iter().all(|name| table.column_named(name).is_some()).then(|| Self { table, columns: columns.to_vec() })
-    }
-
-    /// `None` if there are too few.
-    fn sample(&self, part: &Part, schema: &str) -> Option<Queries> {
-        let key = arguments::columns(&self.table, &self.columns).expression(schema);
-        let order = format!("pg_catalog.hashtext({key}::pg_catalog.text)");
-        let mut source =
-            Selected(format!("SELECT {key} FROM {} ORDER BY {order} LIMIT {}", self.table.sql_name(), 2 * MAX_QUERIES));
-        let index = Index::open(&part.index);
-        let metric = index.generation.metric().clone();
-        let options =
-            FitOptions { clusters: None, metric, standardize: false, covariance: Covariance::Shared, seed: 0 };
-        Some(Sampled::scan(&mut source, &options, index.dimensions(), false).into_queries())
-            .filter(|queries| queries.len() >= MIN_QUERIES)
-    }
+    as_owner(owner, || spi::run(&format!("ALTER INDEX {name} RESET (calibrated_on)")));
+    Some(format!("{done}; {lost}, so it is calibrated on the table's rows"))
 }
 
 pub fn calibrate(call: &Call) -> Option<Value> {
-    let (subject, results, schema) = (claim(call, c"dbin_calibrate", Lock::Maintain), call.rows(), call.schema());
+    let oid = required(call.relation(0), "relation");
+    claim(oid, Right::Own, Lock::Maintain, c"dbin_calibrate");
+    let (subject, results, schema) = (Subject::open(oid, Lock::Maintain), call.rows(), call.schema());
+    subject.parts.iter().for_each(|part| require(Right::Own, part.table.oid()));
     let table = Relation::open(required(call.relation(1), "queries"), Lock::Read);
     let columns = arguments::columns(&table, &arguments::column_names(call, 2, &table)).names();
     let (source, mut statements) = (QueryTable { table, columns }, Vec::new());
@@ -172,8 +124,8 @@ pub fn calibrate(call: &Call) -> Option<Value> {
             invalid(message, "Give at least 100. About 1,000 can vouch for a tolerance of 0.99.")
         };
         let count = queries.len();
-        Snapshot::with_latest(|| {
-            as_owner(part.table.owner(), || renew(&part.table, &part.index, Remedy::Repack, Some(queries)))
+        Snapshot::for_changing(&part.table, |snapshot| {
+            renew(&part.table, &part.index, snapshot, Remedy::Repack, Some(queries))
         });
         let share = Index::open(&part.index).generation.calibration.expected_share(TYPICAL_K, settings::target());
         results.push(&fields![part.index.oid(), count, share]);

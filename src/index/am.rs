@@ -6,17 +6,18 @@
 use std::ffi::{c_char, c_void};
 
 use dbin_core::metric::Metric;
-use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::open::Index;
 use super::writer::Phase;
 use super::{build, definition, insert, vacuum};
 use crate::pg::buffer::File;
+use crate::pg::build_scan::{BuildScan, index_types, index_values};
 use crate::pg::call::{Call, export};
 use crate::pg::datum::{ToSql, Value, fields};
 use crate::pg::error::notice;
-use crate::pg::heap::{BuildScan, address, index_types, index_values, row_id};
+use crate::pg::guard::guard;
+use crate::pg::heap::{address, row_id};
 use crate::pg::options::{self, Options};
 use crate::pg::relation::Relation;
 use crate::pg::{nodes, spi};
@@ -48,7 +49,6 @@ fn handler(_: &Call) -> Option<Value> {
     Some(unsafe { Value::new(Datum::from(&raw mut *routine), pg_sys::INDEX_AM_HANDLEROID) })
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn ambuild(
     table: pg_sys::Relation,
     index: pg_sys::Relation,
@@ -56,28 +56,31 @@ unsafe extern "C-unwind" fn ambuild(
 ) -> *mut pg_sys::IndexBuildResult {
     // SAFETY: both relations are open and locked, and `info` describes the index.
     unsafe {
-        let (table, index) = (Relation::borrow(table), Relation::borrow(index));
-        let (heap_tuples, indexed) = build::build(BuildScan::new(&table, &index, info));
-        let result = pg_sys::palloc(size_of::<pg_sys::IndexBuildResult>()).cast::<pg_sys::IndexBuildResult>();
-        result.write(pg_sys::IndexBuildResult { heap_tuples, index_tuples: indexed as f64 });
-        result
+        guard(|| {
+            let (table, index) = (Relation::borrow(table), Relation::borrow(index));
+            let (heap_tuples, indexed) = build::build(BuildScan::of_build(&table, &index, info));
+            let result = pg_sys::palloc(size_of::<pg_sys::IndexBuildResult>()).cast::<pg_sys::IndexBuildResult>();
+            result.write(pg_sys::IndexBuildResult { heap_tuples, index_tuples: indexed as f64 });
+            result
+        })
     }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn ambuildempty(index: pg_sys::Relation) {
     // SAFETY: the index is open and locked.
-    build::build_empty(File::init(&unsafe { Relation::borrow(index) }));
+    unsafe {
+        guard(|| {
+            build::build_empty(File::init(&Relation::borrow(index)));
+        })
+    }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn ambuildphasename(phase: i64) -> *mut c_char {
     let name = usize::try_from(phase - 1).ok().and_then(|place| Phase::NAMES.get(place));
     name.map_or(std::ptr::null_mut(), |name| name.as_ptr().cast_mut())
 }
 
 #[allow(clippy::too_many_arguments)]
-#[pg_guard]
 unsafe extern "C-unwind" fn aminsert(
     index: pg_sys::Relation,
     values: *mut Datum,
@@ -90,39 +93,41 @@ unsafe extern "C-unwind" fn aminsert(
 ) -> bool {
     // SAFETY: the index is open and locked, and there is one value for each of its columns.
     unsafe {
-        let index = Relation::borrow(index);
-        let [key, _] = index_values(index_types(&index), values, nulls);
-        crate::pg::memory::Scratch::new().run(|| insert::insert(&index, row_id(*row), key));
-    }
+        guard(|| {
+            let index = Relation::borrow(index);
+            let [key, _] = index_values(index_types(&index), values, nulls);
+            crate::pg::memory::Scratch::new().run(|| insert::insert(&index, row_id(*row), key));
+        })
+    };
     false
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn ambulkdelete(
     info: *mut pg_sys::IndexVacuumInfo,
     stats: *mut pg_sys::IndexBulkDeleteResult,
     callback: pg_sys::IndexBulkDeleteCallback,
     state: *mut c_void,
 ) -> *mut pg_sys::IndexBulkDeleteResult {
-    let (callback, mut stats) = (callback.expect("VACUUM passes a callback"), stats);
+    let mut stats = stats;
     // SAFETY: the index is open and locked, `stats` is null or an earlier result, and the callback may raise.
     unsafe {
-        let relation = Relation::borrow((*info).index);
-        let index = Index::open(&relation);
-        let swept =
-            vacuum::sweep(&index, |row| pg_sys::ffi::pg_guard_ffi_boundary(|| callback(&mut address(row), state)));
-        if stats.is_null() {
-            stats = pg_sys::palloc0(size_of::<pg_sys::IndexBulkDeleteResult>()).cast();
-        }
-        (*stats).num_pages = index.file.blocks();
-        (*stats).num_index_tuples = swept.kept as f64;
-        (*stats).tuples_removed += swept.removed as f64;
-    }
+        guard(|| {
+            let (relation, callback) = (Relation::borrow((*info).index), callback.expect("VACUUM passes a callback"));
+            let index = Index::open_lists(&relation);
+            let swept =
+                vacuum::sweep(&index, |row| pg_sys::ffi::pg_guard_ffi_boundary(|| callback(&mut address(row), state)));
+            if stats.is_null() {
+                stats = pg_sys::palloc0(size_of::<pg_sys::IndexBulkDeleteResult>()).cast();
+            }
+            (*stats).num_pages = index.file.blocks();
+            (*stats).num_index_tuples = swept.kept as f64;
+            (*stats).tuples_removed += swept.removed as f64;
+        })
+    };
     stats
 }
 
 /// The sweep leaves nothing to clean up: emptied pages stay in their lists for new rows.
-#[pg_guard]
 unsafe extern "C-unwind" fn amvacuumcleanup(
     _info: *mut pg_sys::IndexVacuumInfo,
     stats: *mut pg_sys::IndexBulkDeleteResult,
@@ -132,7 +137,6 @@ unsafe extern "C-unwind" fn amvacuumcleanup(
 
 /// The planner requires this callback, but with no scan callbacks it builds no index path to cost.
 #[allow(clippy::too_many_arguments)]
-#[pg_guard]
 unsafe extern "C-unwind" fn amcostestimate(
     _root: *mut pg_sys::PlannerInfo,
     _path: *mut pg_sys::IndexPath,
@@ -147,19 +151,19 @@ unsafe extern "C-unwind" fn amcostestimate(
     unsafe { (*startup, *total, *selectivity, *correlation, *pages) = (f64::INFINITY, f64::INFINITY, 1.0, 0.0, 0.0) };
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn amoptions(given: Datum, validate: bool) -> *mut pg_sys::bytea {
     // SAFETY: these are the arguments that `parse` expects, and its result is what `from_parsed` does.
     unsafe {
-        let parsed = options::parse(given, validate);
-        if validate {
-            definition::check_options(&Options::from_parsed(parsed));
-        }
-        parsed
+        guard(|| {
+            let parsed = options::parse(given, validate);
+            if validate {
+                definition::check_options(&Options::from_parsed(parsed));
+            }
+            parsed
+        })
     }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn amvalidate(class: Oid) -> bool {
     let faults = "
         SELECT format('operator class %s of access method dbin %s', opcname, fault) FROM pg_opclass, LATERAL (
@@ -174,5 +178,6 @@ unsafe extern "C-unwind" fn amvalidate(class: Oid) -> bool {
             FROM pg_amop JOIN pg_operator ON pg_operator.oid = amopopr
             WHERE amopfamily = opcfamily AND (amoppurpose <> 'o' OR oprresult <> 'float8'::regtype)
         ) faults (fault) WHERE pg_opclass.oid = $1";
-    spi::catalog(faults, &fields![class]).into_iter().map(|[fault]| notice(fault)).count() == 0
+    // SAFETY: PostgreSQL calls it.
+    unsafe { guard(|| spi::catalog(faults, &fields![class]).into_iter().map(|[fault]| notice(fault)).count() == 0) }
 }

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use dbin_core::search::Engine;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, Oid};
 
 use super::definition::{carries_label, fit_options};
 use super::layout::{Chain, Meta, Page};
@@ -13,8 +13,8 @@ use super::sampling::Sampled;
 use super::source::{IndexedRows, KeyReader};
 use super::writer::{Coded, Phase};
 use crate::pg::buffer::{File, Image};
+use crate::pg::build_scan::{BuildScan, index_types};
 use crate::pg::error::{Code, fail};
-use crate::pg::heap::BuildScan;
 use crate::pg::process::check_interrupts;
 
 thread_local! {
@@ -47,6 +47,10 @@ pub fn build(scan: BuildScan) -> (f64, u64) {
             format!("index \"{}\" includes a column other than the cluster_id of dbin_build", index.name()),
             "Leave out INCLUDE: a search reads its rows from the table.",
         );
+    }
+    if index_types(index)[1].is_some_and(|label| label != pg_sys::INT4OID) {
+        let message = format!("index \"{}\" needs its cluster_id to be an integer", index.name());
+        fail(Code::ERRCODE_DATATYPE_MISMATCH, message, "Keep the column's type, or remove it with dbin_drop.");
     }
     // Refuses a key of the wrong type even if the table is empty.
     KeyReader::new(index, None);

@@ -48,10 +48,27 @@ pub fn marker_note(table: Oid) -> Value {
     notes.find_map(|[note]| serde_json::from_str(&note).ok().filter(Value::is_object)).unwrap_or_else(|| json!({}))
 }
 
-/// Whether the index measures what its operator class's operator does.
+/// Whether the options leave the index to measure what its operator class's operator does.
 pub fn is_unweighted(index: &Relation) -> bool {
     let options = Options::of(index);
     options.weights.is_none() && options.matrix.is_none()
+}
+
+/// Whether a rebuild would not give `built`, because the options have been altered. Those kept in the comment are not compared.
+pub fn has_other_metric(index: &Relation, built: &Metric) -> bool {
+    let (options, own) = (Options::of(index), built.to_json());
+    [("weights", options.weights), ("matrix", options.matrix)].into_iter().any(|(key, text)| match text.as_deref() {
+        None => own.contains_key(key),
+        Some(IN_COMMENT) => !own.contains_key(key),
+        Some(text) => own.get(key).map(numbers) != serde_json::from_str(text).ok().as_ref().map(numbers),
+    })
+}
+
+/// In JSON, 1 and 1.0 differ.
+fn numbers(value: &Value) -> Vec<f64> {
+    value
+        .as_array()
+        .map_or_else(|| value.as_f64().into_iter().collect(), |items| items.iter().flat_map(numbers).collect())
 }
 
 pub fn metric(index: &Relation) -> Metric {

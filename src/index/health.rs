@@ -10,9 +10,10 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::layout::Meta;
 use super::open::Index;
 use crate::pg::buffer::File;
-use crate::pg::heap::{Fetcher, Snapshot};
+use crate::pg::heap::Fetcher;
 use crate::pg::options::Options;
 use crate::pg::relation::Relation;
+use crate::pg::snapshot::Snapshot;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Remedy {
@@ -36,8 +37,8 @@ pub struct Health {
 }
 
 impl Health {
-    pub fn of(table: &Relation, index: &Index) -> Result<Self, Superseded> {
-        let (dead, order) = inspect(table, index)?;
+    pub fn of(table: &Relation, index: &Index, snapshot: Snapshot) -> Result<Self, Superseded> {
+        let (dead, order) = inspect(table, index, snapshot)?;
         let (meta, population, strays) = (&index.meta, index.population()?, index.listing(index.meta.strays())?.tally);
         let rows = population.present + population.strays;
         let new_strays = f64::from(strays.present.saturating_sub(strays.calibrated));
@@ -59,6 +60,8 @@ impl Health {
         let need = if meta.clusters == 0 {
             refit(format!("it was built without rows and now has {rows}, which every search reads"))
                 .filter(|_| rows > 0)
+        } else if live == 0.0 && meta.fitted as f64 + added > 0.0 && strays.present == 0 {
+            refit("all the rows of its model are gone".into())
         } else if new_strays > (1e-3 * live).max(64.0) {
             refit(format!("{new_strays} rows lie outside the range of its model, and every search reads them"))
         } else if live.max(fitted) >= small && !(0.75..1.5).contains(&(live / fitted)) {
@@ -94,7 +97,7 @@ pub fn expected_share(index: &Index, calibration: &Calibration, k: usize, target
 }
 
 /// Looks at up to 64 clusters. Returns the share of their rows that the snapshot does not see, and their order.
-fn inspect(table: &Relation, index: &Index) -> Result<(f64, Option<f64>), Superseded> {
+fn inspect(table: &Relation, index: &Index, snapshot: Snapshot) -> Result<(f64, Option<f64>), Superseded> {
     const LISTS: usize = 64;
     const LOOKUPS: usize = 512;
     let lists: Vec<usize> =
@@ -102,7 +105,7 @@ fn inspect(table: &Relation, index: &Index) -> Result<(f64, Option<f64>), Supers
     let population = index.population()?;
     let all = population.present + population.strays + u64::from(index.listing(index.meta.unplaced())?.tally.present);
     let pages_per_row = f64::from(File::main(table).blocks()) / all.max(1) as f64;
-    let mut fetcher = Fetcher::new(table, Snapshot::active());
+    let mut fetcher = Fetcher::new(table, snapshot);
     let (mut seen, mut dead, mut fewest, mut taken) = (0.0, 0.0, 0.0, 0.0);
     for &list in &lists {
         let mut rows = index.rows_in(list)?;

@@ -2,31 +2,39 @@
 
 use dbin_core::codes::{Entry, RowId};
 
+use super::dimensions;
 use super::layout::{END, Page};
 use super::open::{Index, settled};
-use super::pages::edit_meta;
 use super::source::KeyReader;
 use crate::pg::datum::Value;
 use crate::pg::error::OrRaise;
 use crate::pg::process::check_interrupts;
 use crate::pg::relation::Relation;
+use crate::pg::vector::Flaw;
 
 pub fn insert(relation: &Relation, row: RowId, key: Option<Value>) {
+    let mut reader = KeyReader::new(relation, None);
     // The gate keeps maintenance from replacing the generation between here and the write.
-    relation.with_gate(false, || {
-        let index = Index::open(relation);
-        let (metric, mut reader) = (index.generation.metric(), KeyReader::new(relation, index.dimensions()));
-        if index.dimensions().is_none()
-            && let Some(first) = reader.read(key, metric, None).map(<[f64]>::len)
-        {
-            metric.check_dimensions(first).or_raise();
-            let meta = edit_meta(index.file, |meta| {
-                meta.dimensions = if meta.dimensions == 0 { first as u32 } else { meta.dimensions }
-            });
-            reader.dimensions = Some(meta.dimensions as usize);
+    let mut add_or_ask_for_length = || {
+        relation.with_gate(false, || {
+            let index = Index::open(relation);
+            let metric = index.generation.metric();
+            reader.dimensions = index.fitted_dimensions();
+            let values = reader.read(key, metric, None);
+            if let Some(length) = values.map(<[f64]>::len).filter(|length| Some(*length) != index.dimensions()) {
+                metric.check_dimensions(length).or_raise();
+                return Some(length);
+            }
+            add(&index, row, values);
+            None
+        })
+    };
+    while let Some(found) = add_or_ask_for_length() {
+        let expected = dimensions::adopt(relation, found);
+        if found != expected {
+            KeyReader::new(relation, None).blame(Flaw::Length { found, expected }, None);
         }
-        add(&index, row, reader.read(key, metric, None));
-    });
+    }
 }
 
 /// `values` is `None` for a row without a vector.

@@ -18,18 +18,22 @@ use super::layout::Meta;
 use super::open::{Index, settled};
 use super::pages::{edit_meta, record_free_pages};
 use super::sampling::{Queries, Sampled};
-use super::scan::Vectors;
-use super::source::{IndexedRows, Source, Visit};
+use super::source::{IndexedRows, KeyReader, Source, Visit};
 use super::writer::Coded;
-use crate::pg::heap::{BuildScan, Snapshot};
+use crate::pg::build_scan::BuildScan;
+use crate::pg::expression::Getter;
+use crate::pg::memory::Scratch;
 use crate::pg::process::{check_interrupts, maintenance_memory};
 use crate::pg::relation::Relation;
+use crate::pg::removal::Survivors;
+use crate::pg::snapshot::Snapshot;
 use crate::pg::sorter::Sorter;
+use crate::pg::toast::Detoaster;
 
 /// The rows of the old generation. Each scan yields those that no scan before it has.
 struct OldRows<'a> {
     index: &'a Index<'a>,
-    vectors: Vectors<'a>,
+    survivors: Survivors,
     /// The rows taken from each page so far.
     taken: FxHashMap<u32, usize>,
     keeps_clusters: bool,
@@ -46,27 +50,34 @@ impl Source for OldRows<'_> {
             }));
             fresh.drain(..).for_each(|row| sorter.push(row, &[&(list as u32).to_ne_bytes()]));
         }
-        self.vectors.reader.dimensions = dimensions;
-        let mut newest = Vec::new();
+        let relation = self.index.file.relation;
+        let (key, mut reader) = (Getter::key_of(relation), KeyReader::new(relation, dimensions));
+        let (scratch, mut detoaster) = (Scratch::new(), Detoaster::new());
         while let Some((row, list)) = sorter.pop() {
             let cluster = self.keeps_clusters.then(|| bytemuck::pod_read_unaligned::<u32>(list) as usize);
-            let keep = |values: Option<&[f64]>| values.map(|values| values.clone_into(&mut newest)).is_some();
-            if let Some(has_vector) = self.vectors.with(row, metric, keep) {
-                visit(row, has_vector.then_some(&newest), cluster);
-            }
+            scratch.run(|| {
+                let Some(version) = self.survivors.fetch(row) else { return };
+                let key = key.get(version).map(|key| detoaster.vector(key));
+                visit(row, reader.read(key, metric, Some(version.id())), cluster);
+            });
         }
     }
 }
 
 /// The model that `remedy` leads to, with the rows held out to calibrate it, and the number of rows.
-pub fn next_model(table: &Relation, index: &Index, remedy: Remedy) -> (Option<(Rc<Engine>, Queries)>, u64) {
+pub fn next_model(
+    table: &Relation,
+    index: &Index,
+    snapshot: Snapshot,
+    remedy: Remedy,
+) -> (Option<(Rc<Engine>, Queries)>, u64) {
     let relation = index.file.relation;
     let mut options = fit_options(relation);
     options.metric = index.generation.metric().clone();
     let earlier = settled(index.whole_engine()).cloned();
     let kept = earlier.clone().filter(|_| remedy == Remedy::Repack);
-    let mut rows = IndexedRows { scan: BuildScan::concurrent(table, relation), labelled: false, live: 0.0 };
-    let mut sampled = Sampled::scan(&mut rows, &options, index.dimensions(), kept.is_none());
+    let mut rows = IndexedRows { scan: BuildScan::under(snapshot, table, relation), labelled: false, live: 0.0 };
+    let mut sampled = Sampled::scan(&mut rows, &options, index.fitted_dimensions(), kept.is_none());
     let count = sampled.survey.rows();
     let model = match kept {
         Some(engine) => Some((engine.clone(), sampled.held_out(engine.model.mixture.clusters()))),
@@ -78,16 +89,22 @@ pub fn next_model(table: &Relation, index: &Index, remedy: Remedy) -> (Option<(R
 }
 
 /// Applies `remedy`, calibrating on `own_queries` if they are given, and returns the new meta page.
-pub fn renew(table: &Relation, relation: &Relation, remedy: Remedy, own_queries: Option<Queries>) -> Meta {
+pub fn renew(
+    table: &Relation,
+    relation: &Relation,
+    snapshot: Snapshot,
+    remedy: Remedy,
+    own_queries: Option<Queries>,
+) -> Meta {
     let old = Index::open(relation);
     let file = old.file;
-    let (model, rows) = next_model(table, &old, remedy);
+    let (model, rows) = next_model(table, &old, snapshot, remedy);
     let (engine, held_out) = model.unzip();
     let same_model = engine.as_ref().zip(settled(old.whole_engine())).is_some_and(|(new, old)| Rc::ptr_eq(new, old));
     let own_flag = if own_queries.is_some() { Meta::OWN_QUERIES } else { 0 };
 
-    let vectors = Vectors::new(table, relation, Snapshot::not_dead(table));
-    let mut source = OldRows { index: &old, vectors, taken: FxHashMap::default(), keeps_clusters: same_model };
+    let survivors = Survivors::new(table, relation.key_columns(), snapshot);
+    let mut source = OldRows { index: &old, survivors, taken: FxHashMap::default(), keeps_clusters: same_model };
     let metric = old.generation.metric();
     let added = settled(old.population()).added;
     let coded = Coded::of(&mut source, metric, engine.as_deref().zip(own_queries.or(held_out)), rows);
@@ -103,19 +120,22 @@ pub fn renew(table: &Relation, relation: &Relation, remedy: Remedy, own_queries:
     }
 
     let new = settled(Index::load(file, meta));
-    let mut catch_up = || {
+    let catch_up = |source: &mut OldRows| {
         let mut copied = 0;
-        source.scan(metric, new.dimensions(), &mut |row, values, _| {
+        source.scan(metric, new.fitted_dimensions(), &mut |row, values, _| {
             insert::add(&new, row, values);
             copied += 1;
         });
         copied
     };
     // Writers wait only for the last round, so it should have little to do.
-    (0..8).find(|_| catch_up() < 100);
+    (0..8).find(|_| catch_up(&mut source) < 100);
     let blocks = relation.with_gate(true, || {
-        catch_up();
-        meta = edit_meta(file, |now| *now = Meta { dimensions: now.dimensions.max(meta.dimensions), ..meta });
+        catch_up(&mut source);
+        source.survivors.tell_standbys(relation);
+        meta = edit_meta(file, |now| {
+            *now = Meta { dimensions: if meta.clusters > 0 { meta.dimensions } else { now.dimensions }, ..meta }
+        });
         file.blocks()
     });
     record_free_pages(file, &meta, blocks);

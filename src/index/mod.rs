@@ -3,6 +3,7 @@
 mod am;
 pub mod build;
 pub mod definition;
+pub mod dimensions;
 pub mod health;
 mod insert;
 pub mod layout;

@@ -15,11 +15,13 @@ use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
 
 use super::definition;
-use super::layout::{BODY_SIZE, Chain, LISTINGS_PER_PAGE, Listing, Meta, Page, capacity};
+use super::layout::{BODY_SIZE, Chain, LISTINGS_PER_PAGE, Listing, META_BLOCK, Meta, Page, capacity};
 use super::pages::{Bytes, Pages, damaged, read_meta};
 use crate::pg::buffer::File;
+use crate::pg::options::Options;
 use crate::pg::process::check_interrupts;
 use crate::pg::relation::{Kind, Relation};
+use crate::pg::snapshot::Snapshot;
 
 /// What does not change within a generation. It owns no resource of PostgreSQL's.
 pub struct Generation {
@@ -28,8 +30,8 @@ pub struct Generation {
     pub engine: Option<Rc<Engine>>,
     whole_engine: OnceCell<Rc<Engine>>,
     pub calibration: Calibration,
-    /// The metric, where there is no model to hold it.
-    bare_metric: Metric,
+    /// Where there is no model to hold it, the metric and the options that it was read from.
+    bare_metric: Option<(Metric, Options)>,
     directory: Vec<u32>,
     heads: Vec<u32>,
     /// The file has at least this many blocks.
@@ -42,7 +44,8 @@ pub struct Generation {
 
 impl Generation {
     pub fn metric(&self) -> &Metric {
-        self.engine.as_ref().map_or(&self.bare_metric, |engine| engine.model.space.metric())
+        let bare = || &self.bare_metric.as_ref().expect("the index was opened with its metric").0;
+        self.engine.as_ref().map_or_else(bare, |engine| engine.model.space.metric())
     }
 
     /// The cluster that the Bayes rule gives a row that the metric admits; 0 if there is no model.
@@ -75,6 +78,13 @@ impl<'a> Index<'a> {
         Self::with(relation, |index| Ok(index.clone()))
     }
 
+    /// For VACUUM, which must not fail for want of a metric. The caller's lock keeps maintenance out.
+    pub(super) fn open_lists(relation: &'a Relation) -> Self {
+        let file = File::main(relation);
+        let meta = read_meta(file);
+        settled(if meta.clusters > 0 { Self::cached(file, meta) } else { Self::load_with(file, meta, None) })
+    }
+
     /// Runs `read` on the current generation, again if maintenance replaces that meanwhile.
     pub fn with<R>(relation: &'a Relation, mut read: impl FnMut(&Self) -> Result<R, Superseded>) -> R {
         let file = File::main(relation);
@@ -87,9 +97,11 @@ impl<'a> Index<'a> {
 
     fn cached(file: File<'a>, meta: Meta) -> Result<Self, Superseded> {
         let oid = file.relation.oid();
-        if let Some(generation) =
-            CACHE.with_borrow(|cache| cache.get(&oid).filter(|known| known.stamp == meta.stamp).cloned())
-        {
+        let is_current = |known: &Rc<Generation>| {
+            known.stamp == meta.stamp
+                && known.bare_metric.as_ref().is_none_or(|bare| bare.1 == Options::of(file.relation))
+        };
+        if let Some(generation) = CACHE.with_borrow(|cache| cache.get(&oid).cloned()).filter(is_current) {
             return Ok(Self { file, meta, generation });
         }
         // Loading is rare, so this is the time to forget the indexes that have been dropped.
@@ -104,13 +116,16 @@ impl<'a> Index<'a> {
 
     /// Reads the generation that `meta` describes, which need not be the current one.
     pub(super) fn load(file: File<'a>, meta: Meta) -> Result<Self, Superseded> {
-        let (mut engine, mut calibration, mut bare_metric) = (None, Calibration::default(), Metric::L2);
+        let options = (meta.clusters == 0).then(|| Options::of(file.relation));
+        Self::load_with(file, meta, options.map(|options| (definition::metric(file.relation), options)))
+    }
+
+    fn load_with(file: File<'a>, meta: Meta, bare_metric: Option<(Metric, Options)>) -> Result<Self, Superseded> {
+        let (mut engine, mut calibration) = (None, Calibration::default());
         if meta.clusters > 0 {
             engine = Some(read_engine(file, &meta, Extent::Lean)?);
             let pages = Pages { file, meta: &meta, chain: Chain::CALIBRATION, room: BODY_SIZE };
             calibration = Bytes::decode(pages, meta.calibration, |bytes| Calibration::from_bytes(bytes))?;
-        } else {
-            bare_metric = definition::metric(file.relation);
         }
 
         let (mut directory, mut heads) = (Vec::new(), Vec::new());
@@ -158,6 +173,16 @@ impl<'a> Index<'a> {
     /// `None` until the first vector arrives.
     pub fn dimensions(&self) -> Option<usize> {
         Some(self.meta.dimensions as usize).filter(|dimensions| *dimensions > 0)
+    }
+
+    /// `None` without a model, when the length [can change](super::dimensions).
+    pub fn fitted_dimensions(&self) -> Option<usize> {
+        self.dimensions().filter(|_| self.meta.clusters > 0)
+    }
+
+    /// To be called after reading for `snapshot`: see [`File::check_age`].
+    pub fn check_age(&self, snapshot: Snapshot) {
+        self.file.check_age(snapshot, self.generation.directory.iter().copied().chain([META_BLOCK]));
     }
 
     /// The bytes in each code of a list.

@@ -5,10 +5,13 @@ use dbin_core::loading::Loader;
 use dbin_core::metric::Metric;
 use dbin_core::space::Space;
 
+use crate::pg::build_scan::{BuildScan, index_types};
 use crate::pg::datum::{Value, quote_name, type_name};
 use crate::pg::error::{Code, fail};
-use crate::pg::heap::{self, BuildScan, Row, Snapshot, index_types, show_row};
+use crate::pg::expression::Getter;
+use crate::pg::heap::{self, Row, show_row};
 use crate::pg::relation::{Column, Lock, Relation};
+use crate::pg::snapshot::Snapshot;
 use crate::pg::vector::{Flaw, Number, VectorType, check};
 
 /// Receives a row's address, its vector unless it has none that the metric admits, and its cluster if known.
@@ -60,13 +63,17 @@ impl<'a> KeyReader<'a> {
     /// `None` for NULL and for a vector that `metric` does not admit.
     pub fn read(&mut self, key: Option<Value>, metric: &Metric, row: Option<RowId>) -> Option<&[f64]> {
         if let Err(flaw) = self.kind.read(key?, &mut self.values).and_then(|()| check(&self.values, self.dimensions)) {
-            let table = Relation::open(self.index.table(), Lock::Read);
-            let names: Vec<_> =
-                self.index.key_columns().into_iter().filter_map(|number| Some(table.column(number)?.name)).collect();
-            blame(flaw, &names, row);
+            self.blame(flaw, row);
         }
         self.dimensions = Some(self.values.len());
         metric.admits(&self.values).then_some(&self.values)
+    }
+
+    pub fn blame(&self, flaw: Flaw, row: Option<RowId>) -> ! {
+        let table = Relation::open(self.index.table(), Lock::Read);
+        let names: Vec<_> =
+            self.index.key_columns().into_iter().filter_map(|number| Some(table.column(number)?.name)).collect();
+        blame(flaw, &names, row)
     }
 }
 
@@ -116,6 +123,15 @@ impl ColumnReader {
         Self { columns, form, dimensions: None, values: Vec::new() }
     }
 
+    pub fn if_readable(columns: Vec<Column>) -> Option<Self> {
+        let is_readable = match &columns[..] {
+            [] => false,
+            [only] if VectorType::of(only.kind).is_some() => true,
+            several => several.iter().all(|column| Number::of(column.kind).is_some()),
+        };
+        is_readable.then(|| Self::new(columns))
+    }
+
     /// The same columns in a partition, where they may have other numbers.
     pub fn in_table(&self, table: &Relation) -> Self {
         let own = |column: &Column| table.column_named(&column.name).expect("a partition has its parent's columns");
@@ -142,14 +158,19 @@ impl ColumnReader {
         self.columns.iter().map(|column| column.name.clone()).collect()
     }
 
-    /// `None` if a column is NULL, and for a vector that `metric` does not admit.
-    pub fn read(&mut self, row: Row, metric: &Metric, stored: bool) -> Option<&[f64]> {
+    /// For the stored rows of `table`.
+    pub fn getters(&self, table: &Relation) -> Vec<Getter> {
+        self.columns.iter().map(|column| Getter::column(table, column.number)).collect()
+    }
+
+    /// `None` if a column is NULL, and for a vector that `metric` does not admit. There is a getter for each column.
+    pub fn read(&mut self, getters: &[Getter], row: Row, metric: &Metric, stored: bool) -> Option<&[f64]> {
         let read = match &self.form {
-            Form::Whole(kind) => kind.read(row.get(self.columns[0].number)?, &mut self.values),
+            Form::Whole(kind) => kind.read(getters[0].get(row)?, &mut self.values),
             Form::Spread(numbers) => {
                 self.values.clear();
-                for (column, number) in self.columns.iter().zip(numbers) {
-                    self.values.push(number.read(row.get(column.number)?));
+                for (getter, number) in getters.iter().zip(numbers) {
+                    self.values.push(number.read(getter.get(row)?));
                 }
                 Ok(())
             }
@@ -162,17 +183,19 @@ impl ColumnReader {
     }
 }
 
-/// The rows of some tables that the statement's snapshot sees.
+/// The rows of some tables that a snapshot sees.
 pub struct TableRows<'a> {
     pub tables: &'a [Relation],
     pub reader: &'a ColumnReader,
+    pub snapshot: Snapshot,
 }
 
 impl Source for TableRows<'_> {
     fn scan(&mut self, metric: &Metric, mut dimensions: Option<usize>, visit: &mut Visit) {
         for table in self.tables {
             let mut reader = ColumnReader { dimensions, ..self.reader.in_table(table) };
-            heap::scan(table, Snapshot::active(), |row| visit(row.id(), reader.read(row, metric, true), None));
+            let getters = reader.getters(table);
+            heap::scan(table, self.snapshot, |row| visit(row.id(), reader.read(&getters, row, metric, true), None));
             dimensions = reader.dimensions;
         }
     }

@@ -6,9 +6,11 @@ use dbin_core::search::Superseded;
 use super::open::Index;
 use super::pages::damaged;
 use super::source::{IndexedRows, Source};
-use crate::pg::heap::{BuildScan, show_row};
+use crate::pg::build_scan::BuildScan;
+use crate::pg::heap::show_row;
 use crate::pg::process::maintenance_memory;
 use crate::pg::relation::Relation;
+use crate::pg::snapshot::Snapshot;
 use crate::pg::sorter::Sorter;
 
 pub struct Verified {
@@ -19,13 +21,13 @@ pub struct Verified {
     pub entries: u64,
 }
 
-/// Raises an error at the first fault. Only rows that the statement's snapshot sees are checked, so writers may go on.
-pub fn verify(table: &Relation, relation: &Relation) -> Verified {
+/// Raises an error at the first fault. Only rows that the snapshot sees are checked, so writers may go on.
+pub fn verify(table: &Relation, relation: &Relation, snapshot: Snapshot) -> Verified {
     Index::with(relation, |index| {
         let mut verified = Verified { pages: 0, rows: 0, entries: 0 };
         // The table is read first, and the index opened again: each row that the table shows was in it by then.
         let mut live = Sorter::new(maintenance_memory() / 2);
-        let mut rows = IndexedRows { scan: BuildScan::concurrent(table, relation), labelled: false, live: 0.0 };
+        let mut rows = IndexedRows { scan: BuildScan::under(snapshot, table, relation), labelled: false, live: 0.0 };
         rows.scan(index.generation.metric(), None, &mut |row, values, _| {
             live.push(row, &[bytemuck::cast_slice(values.unwrap_or_default())])
         });
@@ -33,6 +35,7 @@ pub fn verify(table: &Relation, relation: &Relation) -> Verified {
         // Past the cache, so that the model's pages are checked as they are now.
         Index::load(index.file, index.meta)?.whole_engine()?;
         let mut entries = read_entries(index, &mut verified)?;
+        index.check_age(snapshot);
         let radii: Vec<f32> = index.population()?.tallies.iter().map(|tally| tally.radius).collect();
 
         let mut next = entries.pop();

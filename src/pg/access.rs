@@ -57,44 +57,48 @@ pub fn require_all_rows(table: &Relation, columns: &[i16]) {
     }
 }
 
-pub fn owns(relation: Oid) -> bool {
-    // SAFETY: catalog lookups.
-    unsafe {
-        #[cfg(feature = "pg15")]
-        return pg_sys::pg_class_ownercheck(relation, pg_sys::GetUserId());
-        #[cfg(not(feature = "pg15"))]
-        return pg_sys::object_ownercheck(pg_sys::RelationRelationId, relation, pg_sys::GetUserId());
+/// What a change asks of the role that makes it.
+#[derive(Clone, Copy)]
+pub enum Right {
+    Own,
+    /// As for REINDEX: owning the table or, from PostgreSQL 17 on, the privilege MAINTAIN.
+    Maintain,
+}
+
+impl Right {
+    fn is_held(self, relation: Oid) -> bool {
+        // SAFETY: catalog lookups.
+        unsafe {
+            let user = pg_sys::GetUserId();
+            #[cfg(feature = "pg18")]
+            if matches!(self, Self::Maintain)
+                && pg_sys::pg_class_aclcheck(relation, user, pg_sys::ACL_MAINTAIN.into()) == ACLCHECK_OK
+            {
+                return true;
+            }
+            #[cfg(feature = "pg15")]
+            return pg_sys::pg_class_ownercheck(relation, user);
+            #[cfg(not(feature = "pg15"))]
+            return pg_sys::object_ownercheck(pg_sys::RelationRelationId, relation, user);
+        }
     }
 }
 
-/// Called before a strong lock is taken, so that a stranger cannot block the table by waiting for one.
-pub fn require_owner(relation: Oid) {
+pub fn require(right: Right, relation: Oid) {
     // SAFETY: a catalog lookup, which returns null or a C string.
     let name = unsafe { pg_sys::get_rel_name(relation).as_ref().map(|name| from_server(name)) };
     let Some(name) = name else { missing(relation) };
-    if !owns(relation) {
-        fail(
-            Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
-            format!("must be owner of \"{name}\""),
-            "Ask its owner to run this.",
-        );
+    if !right.is_held(relation) {
+        let hint = match right {
+            Right::Maintain if cfg!(feature = "pg18") => "Ask its owner to run this, or to grant MAINTAIN on it.",
+            _ => "Ask its owner to run this.",
+        };
+        fail(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, format!("must be owner of \"{name}\""), hint);
     }
 }
 
-/// Runs `work` as a table's owner, whose index expressions it may evaluate, as VACUUM and REINDEX do.
-pub fn as_owner<R>(owner: Oid, work: impl FnOnce() -> R) -> R {
-    let (mut user, mut flags) = (Oid::INVALID, 0);
-    // SAFETY: both are restored below, or by the abort that follows an error.
-    let level = unsafe {
-        pg_sys::GetUserIdAndSecContext(&mut user, &mut flags);
-        pg_sys::SetUserIdAndSecContext(owner, flags | pg_sys::SECURITY_RESTRICTED_OPERATION as i32);
-        pg_sys::NewGUCNestLevel()
-    };
-    let result = work();
-    // SAFETY: undoes the above, and any setting that the owner's functions changed.
-    unsafe {
-        pg_sys::AtEOXact_GUC(false, level);
-        pg_sys::SetUserIdAndSecContext(user, flags);
-    }
-    result
+/// Whether the role `member` can do all that `role` can.
+pub fn has_rights_of(member: Oid, role: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::has_privs_of_role(member, role) }
 }

@@ -5,6 +5,7 @@ use pgrx::pg_sys::{self, BlockNumber, ForkNumber};
 use super::ffi;
 use super::hints::Hint;
 use super::relation::Relation;
+use super::snapshot::Snapshot;
 
 pub const PAGE_SIZE: usize = pg_sys::BLCKSZ as usize;
 pub const HEADER_SIZE: usize = size_of::<pg_sys::PageHeaderData>();
@@ -111,6 +112,22 @@ impl<'a> File<'a> {
         unsafe {
             blocks.for_each(|block| ffi::RecordFreeIndexPage(self.relation.raw(), block));
             ffi::IndexFreeSpaceMapVacuum(self.relation.raw());
+        }
+    }
+
+    /// Under `old_snapshot_threshold`, which ended with PostgreSQL 16, rows may be removed although a snapshot sees them.
+    /// This refuses a snapshot that is so old, if one of the `blocks`, which any removal changes, has changed since.
+    pub fn check_age(self, snapshot: Snapshot, blocks: impl Iterator<Item = BlockNumber>) {
+        #[cfg(feature = "pg18")]
+        let _ = (snapshot, blocks);
+        // SAFETY: a setting, a pinned buffer and a live snapshot.
+        #[cfg(not(feature = "pg18"))]
+        unsafe {
+            let (mut blocks, taken_at) = (blocks, (*snapshot.raw()).lsn);
+            let has_changed = |block| pg_sys::BufferGetLSNAtomic(self.pin(block).share().buffer()) > taken_at;
+            if pg_sys::old_snapshot_threshold >= 0 && taken_at != 0 && blocks.any(has_changed) {
+                pg_sys::TestForOldSnapshot_impl(snapshot.raw(), self.relation.raw());
+            }
         }
     }
 

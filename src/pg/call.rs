@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::datum::{Array, Value, base_type, split};
 use super::error::invalid;
+use super::guard::guard;
 use super::heap::Row;
 use super::memory::within;
 use super::relation::{Relation, attribute, schema_name};
@@ -39,9 +40,8 @@ impl Call {
     pub unsafe fn answer(info: pg_sys::FunctionCallInfo, function: fn(&Self) -> Option<Value>) -> Datum {
         // SAFETY: the guard turns a panic into an error before it reaches C.
         unsafe {
-            let result = pg_sys::panic::pgrx_extern_c_guard(|| function(&Self(info)));
-            // A trigger skips a row with a null pointer, and a procedure returns nothing; neither may say NULL.
-            (*info).isnull = result.is_none() && (*info).context.is_null();
+            let result = guard(|| function(&Self(info)));
+            (*info).isnull = result.is_none();
             result.map_or(Datum::null(), |value| value.datum)
         }
     }
@@ -199,6 +199,8 @@ impl Call {
                 pg_sys::TRIGGER_EVENT_UPDATE => (Some(Row::new(data.tg_trigslot)), data.tg_newslot, data.tg_newtuple),
                 _ => return None,
             };
+            // A generated column may refer to it, and the executor sets it only later.
+            (*new).tts_tableOid = (*data.tg_relation).rd_id;
             Some(RowTrigger { table: Relation::borrow(data.tg_relation), old, new: Row::new(new), tuple })
         }
     }

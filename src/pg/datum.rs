@@ -15,7 +15,8 @@ const UTF8: i32 = pg_sys::pg_enc::PG_UTF8 as i32;
 pub unsafe fn from_server(text: *const c_char) -> String {
     // SAFETY: the conversion returns its argument or another C string.
     unsafe {
-        let converted = ffi::pg_server_to_any(text, CStr::from_ptr(text).count_bytes() as i32, UTF8);
+        let bytes = CStr::from_ptr(text).to_bytes();
+        let converted = if bytes.is_ascii() { text } else { ffi::pg_server_to_any(text, bytes.len() as i32, UTF8) };
         CStr::from_ptr(converted).to_string_lossy().into_owned()
     }
 }
@@ -24,6 +25,9 @@ pub fn to_server(text: &str) -> CString {
     let Ok(own) = CString::new(text) else {
         fail(Code::ERRCODE_UNTRANSLATABLE_CHARACTER, format!("{text:?} holds a zero byte"), "Remove it.")
     };
+    if text.is_ascii() {
+        return own;
+    }
     // SAFETY: the conversion returns its argument or another C string.
     unsafe { CStr::from_ptr(ffi::pg_any_to_server(own.as_ptr(), text.len() as i32, UTF8)).to_owned() }
 }

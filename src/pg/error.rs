@@ -1,19 +1,24 @@
-//! Errors and notices. Every error has a SQLSTATE and a hint.
-
-use std::panic::UnwindSafe;
+//! Errors and notices, in the database's encoding. Every error has a SQLSTATE and a hint.
 
 use dbin_core::error::{Error, ErrorKind};
 pub use pgrx::PgSqlErrorCode as Code;
-use pgrx::pg_sys::panic::{CaughtError, ErrorReport};
-use pgrx::{PgLogLevel, PgTryBuilder, pg_sys};
+use pgrx::pg_sys;
 
-#[track_caller]
-pub fn fail(code: Code, message: impl Into<String>, hint: impl Into<String>) -> ! {
-    ErrorReport::new(code, message.into(), "dbin").set_hint(hint).report(PgLogLevel::ERROR);
+use super::datum::to_server;
+use super::guard;
+
+fn report(level: u32, code: Code, message: &str, hint: Option<&str>) {
+    let (message, hint) = (to_server(message), hint.map(to_server));
+    let (message, hint) = (message.as_c_str(), hint.as_deref());
+    // SAFETY: the closure holds nothing to drop.
+    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| guard::report(level, code, message, hint)) }
+}
+
+pub fn fail(code: Code, message: impl AsRef<str>, hint: impl AsRef<str>) -> ! {
+    report(pg_sys::PGERROR, code, message.as_ref(), Some(hint.as_ref()));
     unreachable!("an error does not return")
 }
 
-#[track_caller]
 pub fn raise(error: Error) -> ! {
     let code = match error.kind {
         ErrorKind::Invalid => Code::ERRCODE_INVALID_PARAMETER_VALUE,
@@ -23,47 +28,21 @@ pub fn raise(error: Error) -> ! {
     fail(code, error.message, error.hint)
 }
 
-#[track_caller]
 pub fn invalid(message: impl Into<String>, hint: impl Into<String>) -> ! {
     raise(Error::invalid(message, hint))
 }
 
-pub fn notice(message: impl Into<String>) {
-    ErrorReport::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, message.into(), "dbin").report(PgLogLevel::NOTICE);
+pub fn warn(message: impl AsRef<str>, hint: &str) {
+    report(pg_sys::WARNING, Code::ERRCODE_WARNING, message.as_ref(), Some(hint));
+}
+
+pub fn notice(message: impl AsRef<str>) {
+    report(pg_sys::NOTICE, Code::ERRCODE_SUCCESSFUL_COMPLETION, message.as_ref(), None);
 }
 
 /// Writes to the server's log alone.
-pub fn log(message: impl Into<String>) {
-    ErrorReport::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, message.into(), "dbin").report(PgLogLevel::LOG_SERVER_ONLY);
-}
-
-/// Runs `work` in a subtransaction, and returns the message of any error but a cancel. Where no subtransaction can be
-/// begun, errors pass through.
-pub fn attempt<R>(work: impl FnOnce() -> R + UnwindSafe) -> Result<R, String> {
-    // SAFETY: the steps of a PL/pgSQL block with an exception handler, which restores the context and the owner.
-    unsafe {
-        if !pg_sys::IsTransactionState() || pg_sys::IsInParallelMode() {
-            return Ok(work());
-        }
-        let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
-        pg_sys::BeginInternalSubTransaction(std::ptr::null());
-        let result = PgTryBuilder::new(|| Ok(work()))
-            .catch_when(Code::ERRCODE_QUERY_CANCELED, |cancel| cancel.rethrow())
-            .catch_others(|caught| {
-                let (CaughtError::PostgresError(report)
-                | CaughtError::ErrorReport(report)
-                | CaughtError::RustPanic { ereport: report, .. }) = caught;
-                Err(report.message().to_owned())
-            })
-            .execute();
-        if result.is_ok() {
-            pg_sys::ReleaseCurrentSubTransaction()
-        } else {
-            pg_sys::RollbackAndReleaseCurrentSubTransaction()
-        }
-        (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = (context, owner);
-        result
-    }
+pub fn log(message: impl AsRef<str>) {
+    report(pg_sys::LOG_SERVER_ONLY, Code::ERRCODE_SUCCESSFUL_COMPLETION, message.as_ref(), None);
 }
 
 pub trait OrRaise<T> {
@@ -71,11 +50,7 @@ pub trait OrRaise<T> {
 }
 
 impl<T> OrRaise<T> for Result<T, Error> {
-    #[track_caller]
     fn or_raise(self) -> T {
-        match self {
-            Ok(value) => value,
-            Err(error) => raise(error),
-        }
+        self.unwrap_or_else(|error| raise(error))
     }
 }

@@ -25,6 +25,7 @@ guarded! {
     fn RecordFreeIndexPage(relation: Relation, block: BlockNumber);
     fn IndexFreeSpaceMapVacuum(relation: Relation);
     fn datumIsEqual(left: Datum, right: Datum, by_value: bool, length: c_int) -> bool;
+    fn RelationGetPartitionQual(relation: Relation) -> *mut List;
     fn ReadNextMultiXactId() -> u32;
     fn make_new_heap(old: Oid, tablespace: Oid, method: Oid, persistence: c_char, lock: LOCKMODE) -> Oid;
     fn finish_heap_swap(
@@ -34,6 +35,16 @@ guarded! {
     fn pg_server_to_any(text: *const c_char, length: c_int, encoding: c_int) -> *mut c_char;
     fn pg_any_to_server(text: *const c_char, length: c_int, encoding: c_int) -> *mut c_char;
 }
+
+#[cfg(feature = "pg15")]
+guarded! {
+    fn HeapTupleHeaderAdvanceLatestRemovedXid(row: pg_sys::HeapTupleHeader, horizon: *mut pg_sys::TransactionId);
+}
+#[cfg(not(feature = "pg15"))]
+pub use pg_sys::HeapTupleHeaderAdvanceConflictHorizon as advance_conflict_horizon;
+
+#[cfg(feature = "pg15")]
+pub use self::HeapTupleHeaderAdvanceLatestRemovedXid as advance_conflict_horizon;
 
 /// Gives SIGTERM the handler that it has in an ordinary backend.
 ///

@@ -2,7 +2,8 @@
 
 use pgrx::pg_sys;
 
-use super::heap::{Row, Snapshot};
+use super::heap::Row;
+use super::snapshot::Snapshot;
 
 /// With more running transactions than this, all that overlap them are taken to be unseen.
 const MAX_RUNNING: usize = 256;

@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, Datum, relopt_type};
 use super::datum::from_server;
 use super::relation::{Lock, Relation};
 
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub struct Options {
     pub clusters: Option<usize>,
     pub seed: i32,
@@ -38,7 +38,7 @@ struct Stored {
 static KIND: OnceLock<pg_sys::relopt_kind::Type> = OnceLock::new();
 
 pub fn register() {
-    // No option changes a built index, so none needs a lock that blocks its use.
+    // Options are read only to build: a built index goes by its own pages. So none needs a lock that blocks its use.
     let lock = Lock::Maintain as i32;
     // SAFETY: the names and descriptions are C strings, which PostgreSQL copies.
     KIND.get_or_init(|| unsafe {

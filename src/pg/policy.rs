@@ -7,9 +7,10 @@ use dbin_core::codes::RowId;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::datum::to_server;
-use super::heap::{Snapshot, address};
+use super::heap::address;
 use super::nodes::pointers;
 use super::relation::Relation;
+use super::snapshot::Snapshot;
 
 pub struct Policy {
     query: *mut pg_sys::QueryDesc,

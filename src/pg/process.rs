@@ -141,28 +141,6 @@ pub fn in_recovery() -> bool {
     unsafe { pg_sys::RecoveryInProgress() }
 }
 
-/// Refuses `action` in a read-only transaction, and so on a standby.
-pub fn require_writable(action: &std::ffi::CStr) {
-    // SAFETY: only reads the name.
-    unsafe { pg_sys::PreventCommandIfReadOnly(action.as_ptr()) };
-}
-
-/// Runs `work` with `search_path` holding nothing that a user could have put there.
-pub fn with_safe_search_path<R>(work: impl FnOnce() -> R) -> R {
-    // SAFETY: the level is popped below, or by the abort that follows an error.
-    let level = unsafe {
-        let level = pg_sys::NewGUCNestLevel();
-        let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
-        let (name, value) = (c"search_path".as_ptr(), c"pg_catalog, pg_temp".as_ptr());
-        pg_sys::set_config_option(name, value, context, source, pg_sys::GucAction::GUC_ACTION_SAVE, true, 0, false);
-        level
-    };
-    let result = work();
-    // SAFETY: pops the level pushed above.
-    unsafe { pg_sys::AtEOXact_GUC(true, level) };
-    result
-}
-
 /// Makes a misspelt setting under `prefix` an error.
 pub fn reserve_settings(prefix: &std::ffi::CStr) {
     // SAFETY: the prefix is copied.

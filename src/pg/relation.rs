@@ -6,6 +6,8 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::datum::{Value, from_server, quote_name};
 use super::error::{Code, fail};
+use super::snapshot::{self, Snapshot};
+use super::usable::Obstacle;
 use super::{ffi, nodes};
 
 #[derive(Clone, Copy)]
@@ -66,6 +68,10 @@ pub struct Column {
     pub number: i16,
     pub name: String,
     pub kind: Oid,
+    pub is_generated: bool,
+    /// Generated when it is read.
+    pub is_virtual: bool,
+    pub is_not_null: bool,
 }
 
 /// The table that an index belongs to. `None` for anything but an index.
@@ -80,16 +86,21 @@ pub struct Relation(pg_sys::Relation);
 impl Relation {
     /// `None` if it has been dropped.
     pub fn try_open(oid: Oid, lock: Lock) -> Option<Self> {
+        let still_to_take = if lock.take_at_once(oid) {
+            pg_sys::NoLock as i32
+        } else {
+            snapshot::note_wait(oid);
+            lock as i32
+        };
         // SAFETY: returns an open relation or null.
-        let raw = unsafe { pg_sys::try_relation_open(oid, lock as i32) };
+        let raw = unsafe { pg_sys::try_relation_open(oid, still_to_take) };
         (!raw.is_null()).then(|| Self(raw))
     }
 
     pub fn open(oid: Oid, lock: Lock) -> Self {
         let Some(relation) = Self::try_open(oid, lock) else { missing(oid) };
         if relation.is_foreign_temporary() {
-            let message = format!("\"{}\" is a temporary relation of another session", relation.name());
-            fail(Code::ERRCODE_FEATURE_NOT_SUPPORTED, message, "Only the session that made it can use it.");
+            Obstacle::OfAnotherSession.raise(&relation, &relation);
         }
         relation
     }
@@ -116,7 +127,7 @@ impl Relation {
         unsafe { &*self.data().rd_rel }
     }
 
-    fn index_row(&self) -> &pg_sys::FormData_pg_index {
+    pub(super) fn index_row(&self) -> &pg_sys::FormData_pg_index {
         // SAFETY: the pointer is null unless this is an index.
         unsafe { self.data().rd_index.as_ref() }.expect("an index")
     }
@@ -197,8 +208,24 @@ impl Relation {
         // SAFETY: the descriptor is the relation's own, and a name ends in a zero byte.
         unsafe {
             let found = attribute(self.descriptor(), number)?;
-            Some(Column { number, name: from_server(found.attname.data.as_ptr()), kind: found.atttypid })
+            let (kind, generated, is_not_null) = (found.atttypid, found.attgenerated as u8, found.attnotnull);
+            let name = from_server(found.attname.data.as_ptr());
+            Some(Column {
+                number,
+                name,
+                kind,
+                is_generated: generated != 0,
+                is_virtual: generated == b'v',
+                is_not_null,
+            })
         }
+    }
+
+    pub fn has_virtual_columns(&self) -> bool {
+        // SAFETY: the descriptor is the relation's own.
+        let is_virtual =
+            |number| unsafe { attribute(self.descriptor(), number) }.is_some_and(|own| own.attgenerated as u8 == b'v');
+        (1..=self.width()).any(is_virtual)
     }
 
     pub fn columns(&self) -> impl Iterator<Item = Column> {
@@ -245,7 +272,7 @@ impl Relation {
             let all = (*self.descriptor()).constr.as_ref().filter(|all| all.num_check > 0)?;
             let checks = std::slice::from_raw_parts(all.check, all.num_check.into());
             let found = checks.iter().find(|check| CStr::from_ptr(check.ccname).to_bytes() == constraint.as_bytes())?;
-            nodes::columns_in(pg_sys::stringToNode(found.ccbin)).first().copied()
+            nodes::columns_in(pg_sys::stringToNode(found.ccbin)).first().copied().filter(|number| *number > 0)
         }
     }
 
@@ -279,40 +306,8 @@ impl Relation {
         unsafe { self.index_row().indkey.values.as_slice(self.index_row().indnatts as usize) }
     }
 
-    pub(super) fn expression(&self) -> Option<*mut pg_sys::Expr> {
-        // SAFETY: returns a fresh list of expressions.
-        unsafe { nodes::pointers(pg_sys::RelationGetIndexExpressions(self.0)).first().copied() }
-    }
-
-    /// The table's columns that this index's key is computed from, in order.
-    pub fn key_columns(&self) -> Vec<i16> {
-        // SAFETY: the expression is the index's own.
-        self.expression()
-            .map_or_else(|| vec![self.index_columns()[0]], |expression| unsafe { nodes::columns_in(expression) })
-    }
-
-    /// The table's columns in the predicate of this partial index.
-    pub fn predicate_columns(&self) -> Vec<i16> {
-        // SAFETY: returns a fresh list of expressions.
-        unsafe { nodes::columns_in(pg_sys::RelationGetIndexPredicate(self.0)) }
-    }
-
     pub fn is_valid(&self) -> bool {
         self.index_row().indisvalid
-    }
-
-    /// Whether this index was built over updated rows whose old versions `snapshot` may still see.
-    pub fn is_newer_than(&self, snapshot: super::heap::Snapshot) -> bool {
-        // SAFETY: an index has its pg_index tuple.
-        self.index_row().indcheckxmin
-            && unsafe {
-                let header = &*(*self.data().rd_indextuple).t_data;
-                let frozen = u32::from(header.t_infomask) & pg_sys::HEAP_XMIN_FROZEN == pg_sys::HEAP_XMIN_FROZEN;
-                let maker = header.t_choice.t_heap.t_xmin;
-                !frozen
-                    && !pg_sys::TransactionIdIsCurrentTransactionId(maker)
-                    && pg_sys::XidInMVCCSnapshot(maker, snapshot.raw())
-            }
     }
 
     /// Calls the first support function of this index's operator class, which takes no argument and returns text.
@@ -329,18 +324,24 @@ impl Relation {
     }
 
     /// Counts a scan in `pg_stat_all_indexes`, and tells serializable transactions that all rows were considered.
-    pub fn note_scan(&self, snapshot: super::heap::Snapshot) {
+    pub fn note_scan(&self, snapshot: Snapshot) {
         // SAFETY: the index is open.
         unsafe { ffi::PredicateLockRelation(self.0, snapshot.raw()) };
-        self.count([1, 0]);
+        self.count([1, 0, 0, 0]);
+    }
+
+    /// Counts an entry of this index that was followed to the table, where the snapshot may have found its row.
+    pub fn note_entry(&self, is_visible: bool) {
+        self.count([0, 1, is_visible.into(), 0]);
     }
 
     /// Counts a page that was found in shared buffers without PostgreSQL's own counting.
     pub(super) fn note_hit(&self) {
-        self.count([0, 1]);
+        self.count([0, 0, 0, 1]);
     }
 
-    fn count(&self, [scans, hits]: [i64; 2]) {
+    #[inline]
+    fn count(&self, [scans, entries, rows, hits]: [i64; 4]) {
         if !self.data().pgstat_enabled {
             return;
         }
@@ -354,13 +355,19 @@ impl Relation {
         #[cfg(feature = "pg15")]
         let pg_sys::PgStat_TableCounts {
             t_numscans: numscans,
+            t_tuples_returned: tuples_returned,
+            t_tuples_fetched: tuples_fetched,
             t_blocks_fetched: blocks_fetched,
             t_blocks_hit: blocks_hit,
             ..
         } = &mut entry.t_counts;
         #[cfg(not(feature = "pg15"))]
-        let pg_sys::PgStat_TableCounts { numscans, blocks_fetched, blocks_hit, .. } = &mut entry.counts;
-        (*numscans, *blocks_fetched, *blocks_hit) = (*numscans + scans, *blocks_fetched + hits, *blocks_hit + hits);
+        let pg_sys::PgStat_TableCounts {
+            numscans, tuples_returned, tuples_fetched, blocks_fetched, blocks_hit, ..
+        } = &mut entry.counts;
+        (*numscans, *tuples_returned, *tuples_fetched) =
+            (*numscans + scans, *tuples_returned + entries, *tuples_fetched + rows);
+        (*blocks_fetched, *blocks_hit) = (*blocks_fetched + hits, *blocks_hit + hits);
     }
 
     /// Runs `work` under a lock that names this index but blocks no plain use of it.
@@ -400,6 +407,19 @@ pub fn schema_name(schema: Oid) -> String {
 pub fn access_method_named(name: &CStr) -> Oid {
     // SAFETY: a catalog lookup.
     unsafe { pg_sys::get_index_am_oid(name.as_ptr(), false) }
+}
+
+/// A field that is passed by value, from the row of this OID in a catalog's cache.
+pub(super) fn catalog_field(cache: pg_sys::SysCacheIdentifier::Type, oid: Oid, column: u32) -> Option<usize> {
+    // SAFETY: the row is read before it is released.
+    unsafe {
+        let row = pg_sys::SearchSysCache1(cache as i32, oid.into());
+        (!row.is_null()).then(|| {
+            let field = pg_sys::SysCacheGetAttr(cache as i32, row, column as i16, &mut false).value();
+            pg_sys::ReleaseSysCache(row);
+            field
+        })
+    }
 }
 
 pub fn has_catalog(name: &CStr) -> bool {

@@ -3,11 +3,14 @@
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::ffi;
+use super::error::{Code, fail};
 use super::heap::Row;
 use super::memory::Scratch;
-use super::relation::{Lock, Relation};
+use super::owner::as_owner;
+use super::relation::{Column, Lock, Relation};
+use super::snapshot::Snapshot;
 use super::sorter::Sorter;
+use super::{alter, ffi};
 
 /// A row as the table stores it. Values kept out of line are still pointers into the old table.
 pub struct StoredRow(Vec<u8>);
@@ -27,6 +30,9 @@ impl StoredRow {
 }
 
 pub struct Rewrite {
+    table: Oid,
+    name: String,
+    column: Column,
     sorter: Sorter,
     rows: u64,
 }
@@ -36,23 +42,33 @@ const ORDER_BITS: u32 = 44;
 const NULL_LABEL: u64 = u64::MAX >> ORDER_BITS;
 
 impl Rewrite {
-    pub fn new(memory: usize) -> Self {
-        Self { sorter: Sorter::new(memory), rows: 0 }
+    /// The labels will go in `column`. See [`alter::check_rewrite`].
+    pub fn new(table: &Relation, column: i16, satisfied: &str, memory: usize) -> Self {
+        alter::check_rewrite(table, column, satisfied);
+        let column = table.column(column).expect("it has been checked");
+        Self { table: table.oid(), name: table.name(), column, sorter: Sorter::new(memory), rows: 0 }
     }
 
     pub fn push(&mut self, label: Option<u32>, row: &StoredRow) {
+        if label.is_none() && self.column.is_not_null {
+            fail(
+                Code::ERRCODE_NOT_NULL_VIOLATION,
+                format!("column \"{}\" of \"{}\" is NOT NULL, but a row has no vector", self.column.name, self.name),
+                "Drop the constraint, or delete the rows whose vectors are NULL, or zero under cosine.",
+            );
+        }
         self.sorter.push(label.map_or(NULL_LABEL, u64::from) << ORDER_BITS | self.rows, &[&row.0]);
         self.rows += 1;
     }
 
-    /// Replaces the rows of `table`, from which all pushed rows came, putting each one's label in `column`.
-    pub fn finish(mut self, table: Oid, column: i16) {
+    /// Replaces the rows of the table, from which all pushed rows came, and which the caller no longer has open.
+    pub fn finish(mut self) {
+        let (table, column) = (self.table, self.column.number);
         let old = Relation::open(table, Lock::Exclusive);
         old.check_not_in_use(c"rewrite");
-        assert!(old.column(column).is_some_and(|column| column.kind == pg_sys::INT4OID));
         let class = *old.class();
         // SAFETY: the new table has the old one's columns, and the steps are those of ATRewriteTables.
-        unsafe {
+        let swap = || unsafe {
             let made = ffi::make_new_heap(
                 table,
                 class.reltablespace,
@@ -66,7 +82,8 @@ impl Rewrite {
             let (oldest, multi) = (pg_sys::RecentXmin, ffi::ReadNextMultiXactId());
             ffi::finish_heap_swap(table, made, false, false, true, true, oldest, multi, class.relpersistence);
             pg_sys::CommandCounterIncrement();
-        }
+        };
+        Snapshot::latest(|_| as_owner(class.relowner, swap));
     }
 
     /// # Safety

@@ -4,8 +4,9 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::datum::{Value, split, to_server};
 use super::memory::within;
-use super::process::with_safe_search_path;
+use super::owner::with_safe_search_path;
 use super::relation::attribute;
+use super::snapshot::Snapshot;
 
 /// Visits the result rows of `statement`, in the caller's memory context. With a `limit` above 0, it stops after
 /// that many, and the planner is not told.
@@ -60,6 +61,6 @@ pub fn catalog<const N: usize>(query: &str, parameters: &[Option<Value>]) -> Vec
     let mut collect = |fields: &[Option<Value>]| {
         rows.push(std::array::from_fn(|i| fields[i].map(Value::to_text).unwrap_or_default()))
     };
-    super::heap::Snapshot::with_latest(|| with_safe_search_path(|| visit(query, parameters, true, 0, &mut collect)));
+    Snapshot::latest(|_| with_safe_search_path(|| visit(query, parameters, true, 0, &mut collect)));
     rows
 }

@@ -11,9 +11,23 @@ use pgrx::pg_sys::{self, Datum, Oid, VARHDRSZ};
 use super::buffer::{File, Locked};
 use super::chunk_tree::{Key, Root};
 use super::datum::Value;
+use super::guard::attempt;
 use super::heap::address;
 use super::memory::within;
 use super::relation::{Lock, Relation};
+
+pub(super) fn is_out_of_line(value: Value) -> bool {
+    // SAFETY: only a varlena is looked at.
+    unsafe { pg_sys::get_typlen(value.kind) == -1 && pgrx::varatt_is_1b_e(value.datum.cast_mut_ptr()) }
+}
+
+/// Reads a value that [is out of line](is_out_of_line), of a row that no snapshot of ours keeps. `None` if it is gone.
+pub(super) fn of_dying_row(value: Value) -> Option<Value> {
+    const MISSING_CHUNK: &str = "XX001";
+    // SAFETY: the value is such a varlena, and its copy has the same type.
+    let read = || unsafe { Value::new(pg_sys::detoast_external_attr(value.datum.cast_mut_ptr()).into(), value.kind) };
+    attempt(|sqlstate| sqlstate == MISSING_CHUNK, read).ok()
+}
 
 /// Keeps relations open, so it should not outlive the work on one batch of rows.
 pub struct Detoaster {

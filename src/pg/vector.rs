@@ -211,7 +211,8 @@ impl Flaw {
             Self::Length { found, expected } => (
                 bad,
                 format!("has {found} dimensions, not {expected}"),
-                "All rows of an index, and its queries, must have the same length.",
+                "All rows of an index, and its queries, must have the same length. To change it, empty the column, and \
+                 then run VACUUM and dbin_maintain, or REINDEX.",
             ),
             Self::Nested(depth) => (
                 bad,

@@ -5,17 +5,20 @@ use std::mem::ManuallyDrop;
 use std::ptr::null_mut;
 
 use dbin_core::codes::RowId;
+use dbin_core::target::Target;
+use pgrx::PgMemoryContexts;
 use pgrx::pg_sys::{self, CustomScanState, Datum, ExprState, Node, NodeTag, PlanState, ScanState, TupleTableSlot};
-use pgrx::{PgMemoryContexts, pg_guard};
 
 use super::plan::{Limit, Methods, NAME, Spec};
 use super::stream::{Demand, Effort, Stream};
 use crate::pg::access::hides_rows;
 use crate::pg::datum::{Value, from_server, to_server};
-use crate::pg::heap::{Fetcher, Snapshot};
+use crate::pg::guard::guard;
+use crate::pg::heap::Fetcher;
 use crate::pg::memory::{Scratch, within};
 use crate::pg::nodes::{list_of, make, pointers};
 use crate::pg::relation::{Lock, Relation};
+use crate::pg::snapshot::Snapshot;
 use crate::pg::toast::Detoaster;
 use crate::pg::vector::VectorType;
 use crate::settings;
@@ -92,12 +95,15 @@ impl Distance {
     }
 }
 
-#[pg_guard]
 pub unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) -> *mut Node {
     // SAFETY: the struct begins with a node, and zeros are valid for it.
-    let node: &mut ScanNode = unsafe { make(NodeTag::T_CustomScanState) };
-    node.base.methods = METHODS.get();
-    (&raw mut *node).cast()
+    unsafe {
+        guard(|| {
+            let node: &mut ScanNode = make(NodeTag::T_CustomScanState);
+            node.base.methods = METHODS.get();
+            (&raw mut *node).cast()
+        })
+    }
 }
 
 /// # Safety
@@ -107,54 +113,57 @@ unsafe fn scan_of<'a, T>(node: *mut T) -> &'a mut Scan {
     unsafe { &mut *(*node.cast::<ScanNode>()).scan }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, executor: *mut pg_sys::EState, _flags: i32) {
     // SAFETY: ExecInitCustomScan has opened the table and made the node's expression context.
     unsafe {
-        let state = node.cast::<PlanState>();
-        let (plan, table) = ((*state).plan, Relation::borrow((*node).ss.ss_currentRelation));
-        let spec = Spec::of(plan.cast());
-        // The filter and the projection were compiled for a virtual slot. Rows come in the table's own kind.
-        let descriptor = (*table.raw()).rd_att;
-        pg_sys::ExecInitScanTupleSlot(
-            executor,
-            &raw mut (*node).ss,
-            descriptor,
-            pg_sys::table_slot_callbacks(table.raw()),
-        );
-        (*state).qual = pg_sys::ExecInitQual((*plan).qual, state);
-        let (targets, context) = (reusing_distance((*plan).targetlist, spec.distance.cast()), (*state).ps_ExprContext);
-        (*state).ps_ProjInfo =
-            pg_sys::ExecBuildProjectionInfo(targets, context, (*state).ps_ResultTupleSlot, state, descriptor);
+        guard(|| {
+            let state = node.cast::<PlanState>();
+            let (plan, table) = ((*state).plan, Relation::borrow((*node).ss.ss_currentRelation));
+            let spec = Spec::of(plan.cast());
+            // The filter and the projection were compiled for a virtual slot. Rows come in the table's own kind.
+            let descriptor = (*table.raw()).rd_att;
+            pg_sys::ExecInitScanTupleSlot(
+                executor,
+                &raw mut (*node).ss,
+                descriptor,
+                pg_sys::table_slot_callbacks(table.raw()),
+            );
+            (*state).qual = pg_sys::ExecInitQual((*plan).qual, state);
+            let (targets, context) =
+                (reusing_distance((*plan).targetlist, spec.distance.cast()), (*state).ps_ExprContext);
+            (*state).ps_ProjInfo =
+                pg_sys::ExecBuildProjectionInfo(targets, context, (*state).ps_ResultTupleSlot, state, descriptor);
 
-        let compile = |expression: *mut Node| pg_sys::ExecInitExpr(expression.cast(), state);
-        let mut distance = Distance { key: compile(spec.key), function: pg_sys::FmgrInfo::default(), query: None };
-        // Compiling the whole expression checks that the user may execute the operator.
-        compile(spec.distance.cast());
-        pg_sys::fmgr_info((*spec.distance).opfuncid, &mut distance.function);
-        distance.function.fn_expr = spec.distance.cast();
-        let limits = if let Limit::Own { count, offset, .. } = spec.limit {
-            [count, offset].map(compile)
-        } else {
-            [null_mut(); 2]
-        };
-        let fetcher = Fetcher::new(&table, Snapshot::new((*executor).es_snapshot));
-        let resources = ManuallyDrop::new(Resources {
-            index: Relation::open(spec.index, Lock::Read),
-            fetcher,
-            query_memory: Scratch::new(),
-        });
-        let scan = Scan {
-            query: compile(spec.query),
-            spec,
-            resources,
-            distance,
-            limits,
-            stream: None,
-            effort: Effort::default(),
-            passes: 0,
-        };
-        (*node.cast::<ScanNode>()).scan = PgMemoryContexts::For((*executor).es_query_cxt).leak_and_drop_on_delete(scan);
+            let compile = |expression: *mut Node| pg_sys::ExecInitExpr(expression.cast(), state);
+            let mut distance = Distance { key: compile(spec.key), function: pg_sys::FmgrInfo::default(), query: None };
+            // Compiling the whole expression checks that the user may execute the operator.
+            compile(spec.distance.cast());
+            pg_sys::fmgr_info((*spec.distance).opfuncid, &mut distance.function);
+            distance.function.fn_expr = spec.distance.cast();
+            let limits = if let Limit::Own { count, offset, .. } = spec.limit {
+                [count, offset].map(compile)
+            } else {
+                [null_mut(); 2]
+            };
+            let fetcher = Fetcher::new(&table, Snapshot::of_executor((*executor).es_snapshot));
+            let resources = ManuallyDrop::new(Resources {
+                index: Relation::open(spec.index, Lock::Read),
+                fetcher,
+                query_memory: Scratch::new(),
+            });
+            let scan = Scan {
+                query: compile(spec.query),
+                spec,
+                resources,
+                distance,
+                limits,
+                stream: None,
+                effort: Effort::default(),
+                passes: 0,
+            };
+            (*node.cast::<ScanNode>()).scan =
+                PgMemoryContexts::For((*executor).es_query_cxt).leak_and_drop_on_delete(scan);
+        })
     }
 }
 
@@ -210,7 +219,7 @@ impl Scan {
                 _ => Demand::All,
             };
             self.passes += 1;
-            let snapshot = Snapshot::new((*(*state).state).es_snapshot);
+            let snapshot = Snapshot::of_executor((*(*state).state).es_snapshot);
             self.resources.index.note_scan(snapshot);
             Stream::new(
                 query,
@@ -231,71 +240,78 @@ unsafe fn remember(context: *mut pg_sys::ExprContext, distance: Option<f64>) {
     unsafe { ((*context).caseValue_datum, (*context).caseValue_isNull) = (datum, distance.is_none()) };
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn next_row(node: *mut ScanState) -> *mut TupleTableSlot {
     // SAFETY: ExecScan passes our node. The filter is applied before the operator, as row-level security requires.
     unsafe {
-        let (state, scan) = (node.cast::<PlanState>(), scan_of(node));
-        let context = (*state).ps_ExprContext;
-        if scan.stream.is_none() {
-            scan.stream = Some(scan.start(state));
-        }
-        let Scan { resources, distance, stream, effort, .. } = scan;
-        let Resources { index, fetcher, .. } = &mut **resources;
-        let mut detoaster = Detoaster::new();
-        let mut measure = |row: RowId| {
-            (*context).ecxt_scantuple = fetcher.fetch(row)?.slot();
-            pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
-            if (*state).qual.is_null() || pg_sys::ExecQual((*state).qual, context) {
-                return Some(distance.of_scan_row(context, &mut detoaster));
+        guard(|| {
+            let (state, scan) = (node.cast::<PlanState>(), scan_of(node));
+            let context = (*state).ps_ExprContext;
+            if scan.stream.is_none() {
+                scan.stream = Some(scan.start(state));
             }
-            (*state).instrument.as_mut().into_iter().for_each(|counts| counts.nfiltered1 += 1.0);
-            None
-        };
-        let Some((row, distance)) = stream.as_mut().and_then(|stream| stream.next(index, &mut measure, effort)) else {
-            return pg_sys::ExecClearTuple((*node).ss_ScanTupleSlot);
-        };
-        remember(context, distance);
-        // WHERE CURRENT OF finds the row in the node's own slot.
-        fetcher.fetch_into(row, (*node).ss_ScanTupleSlot).expect("the snapshot saw this row a moment ago").slot()
+            let Scan { resources, distance, stream, effort, .. } = scan;
+            let Resources { index, fetcher, .. } = &mut **resources;
+            let (index, mut detoaster) = (&*index, Detoaster::new());
+            let mut measure = |row: RowId| {
+                let found = fetcher.fetch(row);
+                index.note_entry(found.is_some());
+                (*context).ecxt_scantuple = found?.slot();
+                pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
+                if (*state).qual.is_null() || pg_sys::ExecQual((*state).qual, context) {
+                    return Some(distance.of_scan_row(context, &mut detoaster));
+                }
+                (*state).instrument.as_mut().into_iter().for_each(|counts| counts.nfiltered1 += 1.0);
+                None
+            };
+            let Some((row, distance)) = stream.as_mut().and_then(|stream| stream.next(index, &mut measure, effort))
+            else {
+                return pg_sys::ExecClearTuple((*node).ss_ScanTupleSlot);
+            };
+            remember(context, distance);
+            // WHERE CURRENT OF finds the row in the node's own slot.
+            fetcher.fetch_into(row, (*node).ss_ScanTupleSlot).expect("the snapshot saw this row a moment ago").slot()
+        })
     }
 }
 
 /// FOR UPDATE found a newer version of a row, whose distance may differ.
-#[pg_guard]
 unsafe extern "C-unwind" fn recheck(node: *mut ScanState, slot: *mut TupleTableSlot) -> bool {
     // SAFETY: ExecScan passes our node and a row of its table.
     unsafe {
-        let (scan, context) = (scan_of(node), (*node).ps.ps_ExprContext);
-        scan.start(node.cast());
-        (*context).ecxt_scantuple = slot;
-        remember(context, scan.distance.of_scan_row(context, &mut Detoaster::new()));
-    }
+        guard(|| {
+            let (scan, context) = (scan_of(node), (*node).ps.ps_ExprContext);
+            scan.start(node.cast());
+            (*context).ecxt_scantuple = slot;
+            remember(context, scan.distance.of_scan_row(context, &mut Detoaster::new()));
+        })
+    };
     true
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut TupleTableSlot {
     // SAFETY: the node has begun.
-    unsafe { pg_sys::ExecScan(node.cast(), Some(next_row), Some(recheck)) }
+    unsafe { guard(|| pg_sys::ExecScan(node.cast(), Some(next_row), Some(recheck))) }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn rescan(node: *mut CustomScanState) {
     // SAFETY: the node has begun.
     unsafe {
-        scan_of(node).stream = None;
-        pg_sys::ExecScanReScan(node.cast());
+        guard(|| {
+            scan_of(node).stream = None;
+            pg_sys::ExecScanReScan(node.cast());
+        })
     }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn end(node: *mut CustomScanState) {
     // SAFETY: the executor ends a node once, and uses it no more.
-    unsafe { ManuallyDrop::drop(&mut scan_of(node).resources) };
+    unsafe {
+        guard(|| {
+            ManuallyDrop::drop(&mut scan_of(node).resources);
+        })
+    }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn explain(
     node: *mut CustomScanState,
     ancestors: *mut pg_sys::List,
@@ -303,28 +319,33 @@ unsafe extern "C-unwind" fn explain(
 ) {
     // SAFETY: the node has begun and not ended, and the labels are C strings.
     unsafe {
-        let scan = scan_of(node);
-        let text =
-            |label: &CStr, value: &str| pg_sys::ExplainPropertyText(label.as_ptr(), to_server(value).as_ptr(), output);
-        let number = |label: &CStr, value: f64, digits| {
-            pg_sys::ExplainPropertyFloat(label.as_ptr(), std::ptr::null(), value, digits, output)
-        };
-        let names = pg_sys::set_deparse_context_plan((*output).deparse_cxt, (*node).ss.ps.plan, ancestors);
-        text(c"Index Name", &scan.resources.index.name());
-        text(
-            c"Order By",
-            &from_server(pg_sys::deparse_expression(scan.spec.distance.cast(), names, (*output).verbose, false)),
-        );
-        if (*output).analyze && scan.passes > 0 {
-            // Like a node's row count, these are means over its loops.
-            let (effort, passes) = (scan.effort, scan.passes as f64);
-            // The counts would tell of rows that a policy hides.
-            if !hides_rows(&Relation::borrow((*node).ss.ss_currentRelation), true) {
-                number(c"Searches", effort.searches as f64 / passes, 0);
-                number(c"Clusters Scanned", effort.clusters as f64 / passes, 0);
-                number(c"Rows Scanned", effort.rows as f64 / passes, 0);
+        guard(|| {
+            let scan = scan_of(node);
+            let text = |label: &CStr, value: &str| {
+                pg_sys::ExplainPropertyText(label.as_ptr(), to_server(value).as_ptr(), output)
+            };
+            let number = |label: &CStr, value: f64, digits| {
+                pg_sys::ExplainPropertyFloat(label.as_ptr(), std::ptr::null(), value, digits, output)
+            };
+            let names = pg_sys::set_deparse_context_plan((*output).deparse_cxt, (*node).ss.ps.plan, ancestors);
+            text(c"Index Name", &scan.resources.index.name());
+            text(
+                c"Order By",
+                &from_server(pg_sys::deparse_expression(scan.spec.distance.cast(), names, (*output).verbose, false)),
+            );
+            let target = if matches!(scan.spec.limit, Limit::None) { Target::EXACT } else { settings::target() };
+            text(c"Target", &format!("{} {}", if target.is_recall() { "recall" } else { "tolerance" }, target.value()));
+            if (*output).analyze && scan.passes > 0 {
+                // Like a node's row count, these are means over its loops.
+                let (effort, passes) = (scan.effort, scan.passes as f64);
+                // The counts would tell of rows that a policy hides.
+                if !hides_rows(&Relation::borrow((*node).ss.ss_currentRelation), true) {
+                    number(c"Searches", effort.searches as f64 / passes, 0);
+                    number(c"Clusters Scanned", effort.clusters as f64 / passes, 0);
+                    number(c"Rows Scanned", effort.rows as f64 / passes, 0);
+                }
+                number(c"Confidence", (1.0 - effort.doubt / passes).max(0.0), 4);
             }
-            number(c"Confidence", (1.0 - effort.doubt / passes).max(0.0), 4);
-        }
+        })
     }
 }

@@ -4,6 +4,7 @@
 //! preloading.
 
 mod cost;
+mod demand;
 mod executor;
 mod path;
 mod plan;

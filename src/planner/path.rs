@@ -3,13 +3,16 @@
 use std::sync::OnceLock;
 
 use dbin_core::target::Target;
-use pgrx::pg_guard;
 use pgrx::pg_sys::{self, IndexOptInfo, Node, NodeTag, Oid, PlannerInfo, RelOptInfo};
 
 use super::cost::{self, Facts};
+use super::demand::limit_of;
 use super::plan::{Limit, PATH_METHODS, Spec};
 use crate::index::definition::is_unweighted;
+use crate::index::open::Index;
 use crate::pg::datum::from_server;
+use crate::pg::expression::is_compiled;
+use crate::pg::guard::guard;
 use crate::pg::nodes::{downcast, make, pointers};
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::vector::VectorType;
@@ -22,7 +25,6 @@ pub fn install_hook() {
     EARLIER_HOOK.get_or_init(|| unsafe { std::ptr::replace(&raw mut pg_sys::set_rel_pathlist_hook, Some(hook)) });
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn hook(
     root: *mut PlannerInfo,
     rel: *mut RelOptInfo,
@@ -31,26 +33,29 @@ unsafe extern "C-unwind" fn hook(
 ) {
     // SAFETY: the planner passes live structures, which stay unchanged but for the path that is added.
     unsafe {
-        if let Some(&Some(earlier)) = EARLIER_HOOK.get() {
-            pg_sys::ffi::pg_guard_ffi_boundary(|| earlier(root, rel, number, entry));
-        }
-        let plain =
-            (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION && !(*entry).inh && (*entry).tablesample.is_null();
-        if !plain
-            || (*root).query_pathkeys.is_null()
-            || !pg_sys::enable_indexscan
-            || !(*rel).lateral_relids.is_null()
-            || pg_sys::is_dummy_rel(rel)
-        {
-            return;
-        }
-        // The extension may have been dropped since the library was loaded.
-        let method = pg_sys::get_index_am_oid(c"dbin".as_ptr(), true);
-        for index in pointers::<IndexOptInfo>((*rel).indexlist) {
-            if (*index).relam == method && !(*index).hypothetical && ((*index).indpred.is_null() || (*index).predOK) {
-                offer(root, rel, index);
+        guard(|| {
+            if let Some(&Some(earlier)) = EARLIER_HOOK.get() {
+                pg_sys::ffi::pg_guard_ffi_boundary(|| earlier(root, rel, number, entry));
             }
-        }
+            let plain =
+                (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION && !(*entry).inh && (*entry).tablesample.is_null();
+            if !plain
+                || (*root).query_pathkeys.is_null()
+                || !pg_sys::enable_indexscan
+                || !(*rel).lateral_relids.is_null()
+                || pg_sys::is_dummy_rel(rel)
+            {
+                return;
+            }
+            // The extension may have been dropped since the library was loaded.
+            let method = pg_sys::get_index_am_oid(c"dbin".as_ptr(), true);
+            for index in pointers::<IndexOptInfo>((*rel).indexlist) {
+                if (*index).relam == method && !(*index).hypothetical && ((*index).indpred.is_null() || (*index).predOK)
+                {
+                    offer(root, rel, index);
+                }
+            }
+        })
     }
 }
 
@@ -67,7 +72,7 @@ unsafe fn offer(root: *mut PlannerInfo, rel: *mut RelOptInfo, index: *mut IndexO
         {
             return None;
         }
-        let (limit, wanted) = limit_of(root, rel, keys.len() > 1);
+        let (limit, wanted) = limit_of(root, rel);
         let facts = facts(root, rel, index, distance.cast());
         let scans = sibling_scans(root, rel);
         let target = if matches!(limit, Limit::None) {
@@ -132,7 +137,6 @@ unsafe fn ordering(
 /// # Safety
 /// As for [`offer`].
 unsafe fn measures(relation: &Relation, index: *mut IndexOptInfo, call: &pg_sys::OpExpr) -> bool {
-    const C_LANGUAGE: u32 = 13;
     // SAFETY: catalog lookups.
     unsafe {
         let (mut left, mut right) = (Oid::INVALID, Oid::INVALID);
@@ -141,6 +145,7 @@ unsafe fn measures(relation: &Relation, index: *mut IndexOptInfo, call: &pg_sys:
             || VectorType::of(left).is_none()
             || call.opresulttype != pg_sys::FLOAT8OID
             || !is_unweighted(relation)
+            || Index::open(relation).generation.metric().is_weighted()
         {
             return false;
         }
@@ -155,50 +160,7 @@ unsafe fn measures(relation: &Relation, index: *mut IndexOptInfo, call: &pg_sys:
             _ => return false,
         };
         // Only a superuser can make a function in C, so the name can be believed.
-        let mut null = false;
-        let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::PROCOID as i32, function.into());
-        let language = pg_sys::SysCacheGetAttr(
-            pg_sys::SysCacheIdentifier::PROCOID as i32,
-            row,
-            pg_sys::Anum_pg_proc_prolang as i16,
-            &mut null,
-        );
-        pg_sys::ReleaseSysCache(row);
-        language.value() as u32 == C_LANGUAGE && metric == relation.support_text()
-    }
-}
-
-/// What the query says of the rows that it will take, and how many the first search should be costed for.
-///
-/// # Safety
-/// As for [`offer`].
-unsafe fn limit_of(root: *mut PlannerInfo, rel: *mut RelOptInfo, has_more_keys: bool) -> (Limit, f64) {
-    const USUAL: f64 = 10.0;
-    // SAFETY: as the caller promises.
-    unsafe {
-        let query = &*(*root).parse;
-        let groups = query.hasAggs
-            || query.hasWindowFuncs
-            || query.hasTargetSRFs
-            || !query.groupClause.is_null()
-            || !query.distinctClause.is_null();
-        let top = if (*rel).top_parent_relids.is_null() { (*rel).relids } else { (*rel).top_parent_relids };
-        let alone =
-            pg_sys::bms_equal((*root).all_baserels, top) && query.groupingSets.is_null() && query.havingQual.is_null();
-        let simple = |node: *mut Node| !pg_sys::contain_subplans(node) && !pg_sys::contain_volatile_functions(node);
-        let limited = downcast::<pg_sys::Const, _>(query.limitCount, NodeTag::T_Const)
-            .map_or(!query.limitCount.is_null(), |count| !count.constisnull);
-        // A fraction of 1 or more is a count of rows, handed down from a LIMIT outside this query.
-        let wanted = [(*root).limit_tuples, (*root).tuple_fraction].into_iter().find(|rows| *rows >= 1.0);
-        if limited && alone && !groups && simple(query.limitCount) && simple(query.limitOffset) {
-            // A sort on further keys, like WITH TIES, looks one row past the last.
-            let peeks = has_more_keys || query.limitOption == pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES;
-            (Limit::Own { count: query.limitCount, offset: query.limitOffset, peeks }, wanted.unwrap_or(USUAL))
-        } else if limited || wanted.is_some() {
-            (Limit::Distant(wanted.unwrap_or(USUAL).min(1e6) as i32), wanted.unwrap_or(USUAL))
-        } else {
-            (Limit::None, USUAL)
-        }
+        is_compiled(function) && metric == relation.support_text()
     }
 }
 

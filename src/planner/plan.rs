@@ -2,9 +2,9 @@
 
 use std::ptr::null_mut;
 
-use pgrx::pg_guard;
 use pgrx::pg_sys::{self, List, Node, NodeTag, Oid};
 
+use crate::pg::guard::guard;
 use crate::pg::nodes::{list_of, make, pointers};
 
 /// A table of callbacks, which holds pointers only to constants.
@@ -100,7 +100,6 @@ impl Spec {
     }
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn make_plan(
     _root: *mut pg_sys::PlannerInfo,
     rel: *mut pg_sys::RelOptInfo,
@@ -111,11 +110,14 @@ unsafe extern "C-unwind" fn make_plan(
 ) -> *mut pg_sys::Plan {
     // SAFETY: the path is ours. The clauses come in the order that row-level security requires.
     unsafe {
-        let scan: &mut pg_sys::CustomScan = make(NodeTag::T_CustomScan);
-        let lists = pointers::<List>((*path).custom_private);
-        (scan.scan.plan.targetlist, scan.scan.plan.qual) = (targets, pg_sys::extract_actual_clauses(clauses, false));
-        (scan.scan.scanrelid, scan.flags, scan.methods) = ((*rel).relid, (*path).flags, SCAN_METHODS.get());
-        (scan.custom_exprs, scan.custom_private) = (lists[0], lists[1]);
-        &raw mut scan.scan.plan
+        guard(|| {
+            let scan: &mut pg_sys::CustomScan = make(NodeTag::T_CustomScan);
+            let lists = pointers::<List>((*path).custom_private);
+            (scan.scan.plan.targetlist, scan.scan.plan.qual) =
+                (targets, pg_sys::extract_actual_clauses(clauses, false));
+            (scan.scan.scanrelid, scan.flags, scan.methods) = ((*rel).relid, (*path).flags, SCAN_METHODS.get());
+            (scan.custom_exprs, scan.custom_private) = (lists[0], lists[1]);
+            &raw mut scan.scan.plan
+        })
     }
 }

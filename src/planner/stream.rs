@@ -9,10 +9,11 @@ use dbin_core::target::Target;
 use rustc_hash::FxHashSet;
 
 use crate::audit::serving;
+use crate::index::dimensions::check_query;
 use crate::index::open::Index;
-use crate::pg::heap::Snapshot;
+use crate::index::scan;
 use crate::pg::relation::Relation;
-use crate::pg::vector::check;
+use crate::pg::snapshot::Snapshot;
 use crate::settings;
 
 /// How many rows the query will take.
@@ -84,7 +85,7 @@ impl Stream {
         while self.ready.len() == 0 && !self.finished {
             self.ready = Index::with(relation, |index| {
                 if let Some(query) = &self.query {
-                    check(query, index.dimensions()).unwrap_or_else(|flaw| flaw.raise("the query"));
+                    check_query(index, query);
                 }
                 match self.query.as_ref().filter(|query| index.generation.metric().admits(query)) {
                     Some(_) if !self.exhausted => self.search(index, measure, effort),
@@ -113,8 +114,13 @@ impl Stream {
     fn search(&mut self, index: &Index, measure: &mut Measure, effort: &mut Effort) -> Batch {
         let (request, query) = (self.request(), self.query.as_deref().expect("there is a query"));
         let sortable = |distance: f64| if distance.is_nan() { f64::NAN } else { distance };
-        let answer =
-            serving::search(index, query, request, self.snapshot, &mut |row| measure(row).flatten().map(sortable))?;
+        let judge = &mut |row| measure(row).flatten().map(sortable);
+        // A plan can outlive the model that it was made for, and codes under weights say nothing of the operator's distance.
+        let answer = if index.generation.metric().is_weighted() {
+            scan::search_every_row(index, request, judge)?
+        } else {
+            serving::search(index, query, request, self.snapshot, judge)?
+        };
         (self.searches, self.exhausted) = (self.searches + 1, answer.rows.len() < request.k);
         effort.searches += 1;
         effort.clusters += answer.clusters_scanned;

@@ -66,6 +66,11 @@ impl Metric {
         }
     }
 
+    /// Whether it has weights or a matrix, which no operator computes.
+    pub fn is_weighted(&self) -> bool {
+        self.dimensions().is_some()
+    }
+
     /// The number of dimensions that the weights or the matrix were given for.
     pub fn dimensions(&self) -> Option<usize> {
         match self {
@@ -104,7 +109,6 @@ impl Metric {
         distance(self, a, b)
     }
 
-    /// The keys `metric`, `weights` and `matrix` of the model JSON.
     /// How unlike two rows are, in the form that [twins](crate::calibration::twins) are known by.
     pub fn separation(&self, a: &[f64], b: &[f64]) -> f64 {
         match self {
@@ -115,6 +119,7 @@ impl Metric {
         }
     }
 
+    /// The keys `metric`, `weights` and `matrix` of the model JSON.
     pub fn to_json(&self) -> Map<String, Value> {
         let mut keys = Map::from_iter([("metric".to_owned(), json!(self.name()))]);
         match self {

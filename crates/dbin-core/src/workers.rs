@@ -60,6 +60,9 @@ impl Workers {
 /// Starts a helper on another processor. Left alone, the scheduler may queue it behind the caller for as long as
 /// the work lasts. A thread that cannot start leaves its share to the others.
 fn start_beside<'scope>(scope: &'scope thread::Scope<'scope, '_>, work: impl FnOnce() + Send + 'scope) {
+    if !has_room_for_a_thread() {
+        return;
+    }
     // SAFETY: it has no arguments.
     let taken = unsafe { libc::sched_getcpu() };
     let helper = move || {
@@ -68,6 +71,17 @@ fn start_beside<'scope>(scope: &'scope thread::Scope<'scope, '_>, work: impl FnO
     };
     drop(with_signals_blocked(|| thread::Builder::new().spawn_scoped(scope, helper)));
     thread::yield_now();
+}
+
+/// The C library ends the process if a thread that has started cannot get the memory for its own variables.
+fn has_room_for_a_thread() -> bool {
+    const ROOM: usize = 32 << 20;
+    let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    // SAFETY: maps fresh memory, and unmaps it untouched.
+    unsafe {
+        let room = libc::mmap(std::ptr::null_mut(), ROOM, access, kind, -1, 0);
+        room != libc::MAP_FAILED && libc::munmap(room, ROOM) == 0
+    }
 }
 
 /// Keeps this thread off a processor. The kernel refuses if the thread may use no other.

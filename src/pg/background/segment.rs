@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 use bytemuck::{Pod, Zeroable};
 use pgrx::pg_sys::{self, LWLockMode::LW_EXCLUSIVE};
 
-use crate::pg::error::{attempt, log};
+use crate::pg::error::log;
+use crate::pg::guard::attempt;
 use crate::pg::memory::within;
 
 /// `AddinShmemInitLock`'s place among PostgreSQL's own locks.
@@ -82,7 +83,7 @@ impl<T: Contents> Segment<T> {
         let worth_trying =
             || unsafe { pg_sys::IsUnderPostmaster } && self.failed_at.get().is_none_or(|at| at.elapsed() > RETRY_AFTER);
         if self.contents.get().is_none() && worth_trying() {
-            match attempt(attach::<T>) {
+            match attempt(|sqlstate| !sqlstate.starts_with("57"), attach::<T>) {
                 Ok(contents) => self.contents.set(Some(contents)),
                 Err(reason) => {
                     log(format!("{} goes without shared memory: {reason}", T::NAME.to_string_lossy()));

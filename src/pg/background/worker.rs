@@ -7,13 +7,13 @@ use std::ffi::{CStr, c_char};
 use std::time::Duration;
 
 use bytemuck::{Pod, Zeroable};
-use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::segment::Guarded;
 use super::yielding;
 use crate::pg::datum::to_server;
 use crate::pg::ffi;
+use crate::pg::guard::guard;
 use crate::pg::process::{Timestamp, check_interrupts, database, poll_regularly};
 
 /// The most workers of one job, which leaves the server's other slots to parallel queries and replication.
@@ -169,11 +169,15 @@ fn poll() {
     OWN.get().inspect(|(_, hooks, _)| (hooks.poll)());
 }
 
-#[pg_guard]
 unsafe extern "C-unwind" fn on_exit(code: i32, _argument: Datum) {
     let Some((job, hooks, database)) = OWN.take() else { return };
-    job.vacate(database, std::process::id() as i32);
-    (hooks.ended)(database, code != 0);
+    // SAFETY: PostgreSQL calls it.
+    unsafe {
+        guard(|| {
+            job.vacate(database, std::process::id() as i32);
+            (hooks.ended)(database, code != 0);
+        });
+    }
 }
 
 /// Runs `work` in a transaction with a snapshot, shown as `activity` in `pg_stat_activity`.

@@ -1,0 +1,88 @@
+//! The queries that `dbin_calibrate` is given, and that maintenance reads again.
+
+use dbin_core::fit::FitOptions;
+use dbin_core::metric::Metric;
+use dbin_core::mixture::Covariance;
+use dbin_core::survey::{MAX_QUERIES, MIN_QUERIES};
+use serde_json::json;
+
+use super::arguments;
+use super::subject::Part;
+use crate::index::open::Index;
+use crate::index::sampling::{Queries, Sampled};
+use crate::index::source::{Source, Visit};
+use crate::pg::access::has_rights_of;
+use crate::pg::guard::attempt;
+use crate::pg::owner::as_owner;
+use crate::pg::relation::{Lock, Relation};
+use crate::pg::snapshot::Snapshot;
+use crate::pg::spi;
+use crate::pg::vector::{VectorType, check};
+
+/// A table or view of the user's own queries.
+pub struct QueryTable {
+    pub table: Relation,
+    pub columns: Vec<String>,
+}
+
+/// Rows from a statement whose one column is a vector.
+struct Selected(String);
+
+impl Source for Selected {
+    fn scan(&mut self, metric: &Metric, dimensions: Option<usize>, visit: &mut Visit) {
+        let mut values = Vec::new();
+        spi::visit(&self.0, &[], true, 0, |fields| {
+            let Some(value) = fields[0] else { return };
+            let read = VectorType::of(value.kind()).expect("the column was checked").read(value, &mut values);
+            read.and_then(|()| check(&values, dimensions)).unwrap_or_else(|flaw| flaw.raise("one of the queries"));
+            visit(0, metric.admits(&values).then_some(&values), None);
+        });
+    }
+}
+
+impl QueryTable {
+    /// As the index option `calibrated_on`.
+    pub fn note(&self) -> String {
+        json!([[self.table.sql_name()].as_slice(), &self.columns].concat()).to_string()
+    }
+
+    /// The queries that `note` names, as the index's owner reads them; or why they are out of reach.
+    pub fn read_again(note: &str, part: &Part, schema: &str) -> Result<Queries, String> {
+        // Cancels, deadlocks, timeouts, a want of resources and damage say nothing of the queries.
+        let is_lasting =
+            |sqlstate: &str| !["57", "58", "53", "40", "55P03", "XX"].iter().any(|class| sqlstate.starts_with(class));
+        let owner = part.table.owner();
+        let read = || {
+            // The name of a temporary relation passes from session to session, and a view there would run as the owner.
+            let is_trusted = |own: &Self| {
+                !own.table.is_temporary()
+                    || !own.table.is_foreign_temporary() && has_rights_of(own.table.owner(), owner)
+            };
+            let own = Self::recall(note).ok_or("are gone")?;
+            is_trusted(&own).then_some(()).ok_or("are out of reach, in a temporary table")?;
+            Ok(own.sample(part, schema).ok_or("are gone")?)
+        };
+        attempt(is_lasting, || as_owner(owner, read)).unwrap_or_else(|fault| Err(format!("are out of reach ({fault})")))
+    }
+
+    fn recall(note: &str) -> Option<Self> {
+        let names: Vec<String> = serde_json::from_str(note).ok()?;
+        let (table, columns) = names.split_first()?;
+        let table = Relation::try_open(arguments::relation_named(table)?, Lock::Read)?;
+        columns.iter().all(|name| table.column_named(name).is_some()).then(|| Self { table, columns: columns.to_vec() })
+    }
+
+    /// `None` if there are too few.
+    pub fn sample(&self, part: &Part, schema: &str) -> Option<Queries> {
+        let key = arguments::columns(&self.table, &self.columns).expression(schema);
+        let order = format!("pg_catalog.hashtext({key}::pg_catalog.text)");
+        let mut source =
+            Selected(format!("SELECT {key} FROM {} ORDER BY {order} LIMIT {}", self.table.sql_name(), 2 * MAX_QUERIES));
+        let index = Index::open(&part.index);
+        let metric = index.generation.metric().clone();
+        let options =
+            FitOptions { clusters: None, metric, standardize: false, covariance: Covariance::Shared, seed: 0 };
+        let scan = |_| Sampled::scan(&mut source, &options, index.dimensions(), false).into_queries();
+        Some(Snapshot::for_reading([&self.table], scan)).filter(|queries| queries.len() >= MIN_QUERIES)
+    }
+}

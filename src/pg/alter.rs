@@ -1,0 +1,69 @@
+//! Altering or rewriting a table: who may, and what ALTER TABLE would have checked that a rewrite of our own does not.
+
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::access::{Right, require};
+use super::datum::fields;
+use super::error::{Code, fail};
+use super::relation::{Lock, Relation};
+use super::{ffi, nodes, replication, spi};
+
+/// Locks a table that the caller is about to change, or whose index it is. `action` names the change in errors.
+pub fn claim(table: Oid, right: Right, lock: Lock, action: &CStr) -> Relation {
+    // SAFETY: they only read the name.
+    unsafe {
+        pg_sys::PreventCommandIfReadOnly(action.as_ptr());
+        pg_sys::PreventCommandIfParallelMode(action.as_ptr());
+    }
+    // Before the lock, so that a stranger cannot block the table by waiting for one; after it, since the owner may have changed.
+    require(right, table);
+    let relation = Relation::open(table, lock);
+    require(right, table);
+    relation
+}
+
+/// Checks a table with storage, to which ALTER TABLE is about to add `column` as `definition` declares it.
+pub fn check_new_column(table: &Relation, column: &str, definition: &str) {
+    replication::check_new_column(table, definition);
+    replication::check_unlogged_values(table, column);
+}
+
+/// Checks that `column` of a table with storage can be given new values, with no constraint checked and nothing replicated.
+/// The CHECK constraint `satisfied` holds for any of them.
+pub fn check_rewrite(table: &Relation, column: i16, satisfied: &str) {
+    let (name, column) = (table.name(), table.column(column).expect("the column exists"));
+    if column.kind != pg_sys::INT4OID || column.is_generated {
+        let message = format!("column \"{}\" of \"{name}\" is not a plain integer column", column.name);
+        fail(Code::ERRCODE_DATATYPE_MISMATCH, message, "Remove it with dbin_drop, and run dbin_build again.");
+    }
+    // SAFETY: a table's options are null or the standard ones.
+    if unsafe { (*table.raw()).rd_options.cast::<pg_sys::StdRdOptions>().as_ref() }
+        .is_some_and(|own| own.user_catalog_table)
+    {
+        let message = format!("cannot rewrite table \"{name}\", which is used as a catalog table");
+        fail(Code::ERRCODE_FEATURE_NOT_SUPPORTED, message, "Use CREATE INDEX ... USING dbin, which rewrites nothing.");
+    }
+    if let Some(dependant) = dependant(table, column.number, satisfied) {
+        let message = format!("{dependant} depends on the {} of \"{name}\", whose values would change", column.name);
+        fail(Code::ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST, message, "Drop it first, and add it again afterwards.");
+    }
+    replication::check_unlogged_values(table, &column.name);
+}
+
+/// Unique and exclusion constraints are not among these: building their indexes checks them. Column 0 is the whole row.
+fn dependant(table: &Relation, column: i16, satisfied: &str) -> Option<String> {
+    // SAFETY: returns null or a fresh list of expressions.
+    if unsafe { nodes::columns_in(ffi::RelationGetPartitionQual(table.raw())) }.contains(&column) {
+        return Some("the partition constraint".into());
+    }
+    let query = "SELECT format('constraint %I', conname) FROM pg_constraint
+                 WHERE contype IN ('c', 'f') AND conname <> $3::name
+                   AND (conrelid = $1 AND ($2 = ANY (conkey) OR 0 = ANY (conkey)) OR confrelid = $1 AND $2 = ANY (confkey))
+                 UNION ALL SELECT format('generated column %I', attname) FROM pg_depend
+                 JOIN pg_attrdef d ON classid = 'pg_attrdef'::regclass AND objid = d.oid
+                 JOIN pg_attribute ON (attrelid, attnum) = (adrelid, adnum)
+                 WHERE refobjid = $1 AND refobjsubid = $2 AND adnum <> $2";
+    spi::catalog::<1>(query, &fields![table.oid(), i32::from(column), satisfied]).concat().into_iter().next()
+}

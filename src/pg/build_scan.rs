@@ -1,0 +1,107 @@
+//! The scan that PostgreSQL prescribes for an index build: each row that the index must cover, with its values.
+
+use std::ffi::c_void;
+use std::ptr::null_mut;
+
+use dbin_core::codes::RowId;
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::datum::Value;
+use super::guard::guard;
+use super::heap::row_id;
+use super::memory::Scratch;
+use super::owner::as_owner;
+use super::relation::{Relation, attribute};
+use super::snapshot::Snapshot;
+use super::toast;
+
+/// The values of an index's key and of its included column, if it has one.
+pub type IndexValues = [Option<Value>; 2];
+
+/// The types of those two columns.
+pub fn index_types(index: &Relation) -> [Option<Oid>; 2] {
+    // SAFETY: the descriptor is the index's own.
+    [1, 2].map(|number| unsafe { attribute(index.descriptor(), number) }.map(|column| column.atttypid))
+}
+
+/// # Safety
+/// `values` and `nulls` hold an entry for each of `types` that is given.
+pub unsafe fn index_values(types: [Option<Oid>; 2], values: *const Datum, nulls: *const bool) -> IndexValues {
+    // SAFETY: as the caller promises.
+    [0, 1].map(|i| types[i].and_then(|kind| unsafe { (!*nulls.add(i)).then(|| Value::new(*values.add(i), kind)) }))
+}
+
+enum Rows {
+    /// Those that PostgreSQL chooses for the build that it has begun, as the owner.
+    OfBuild(*mut pg_sys::IndexInfo),
+    SeenBy(Snapshot),
+}
+
+pub struct BuildScan<'a> {
+    pub table: &'a Relation,
+    pub index: &'a Relation,
+    rows: Rows,
+}
+
+struct Visitor<'a> {
+    types: [Option<Oid>; 2],
+    scratch: Scratch,
+    visit: &'a mut dyn FnMut(RowId, IndexValues),
+}
+
+unsafe extern "C-unwind" fn visit_row(
+    _index: pg_sys::Relation,
+    row: pg_sys::ItemPointer,
+    values: *mut Datum,
+    nulls: *mut bool,
+    alive: bool,
+    state: *mut c_void,
+) {
+    // SAFETY: `BuildScan::run` passed its visitor, and the scan passes one value for each index column.
+    unsafe {
+        guard(|| {
+            let Visitor { types, scratch, visit } = &mut *state.cast::<Visitor>();
+            scratch.run(|| {
+                let [mut key, included] = index_values(*types, values, nulls);
+                if let Some(stored) = key.filter(|key| !alive && toast::is_out_of_line(*key)) {
+                    let Some(read) = toast::of_dying_row(stored) else { return };
+                    key = Some(read);
+                }
+                visit(row_id(*row), [key, included]);
+            });
+        });
+    }
+}
+
+impl<'a> BuildScan<'a> {
+    /// # Safety
+    /// `info` is what `ambuild` was given for `index`, and outlives this value.
+    pub unsafe fn of_build(table: &'a Relation, index: &'a Relation, info: *mut pg_sys::IndexInfo) -> Self {
+        Self { table, index, rows: Rows::OfBuild(info) }
+    }
+
+    pub fn under(snapshot: Snapshot, table: &'a Relation, index: &'a Relation) -> Self {
+        Self { table, index, rows: Rows::SeenBy(snapshot) }
+    }
+
+    /// Returns the number of live rows in the table. `visit` runs as the table's owner.
+    pub fn run(&self, visit: &mut dyn FnMut(RowId, IndexValues)) -> f64 {
+        let mut visitor = Visitor { types: index_types(self.index), scratch: Scratch::new(), visit };
+        let (table, index, state) = (self.table.raw(), self.index.raw(), (&raw mut visitor).cast());
+        match self.rows {
+            // SAFETY: the callback gets the visitor back, and is not called after the scan returns.
+            Rows::OfBuild(info) => unsafe {
+                pg_sys::table_index_build_scan(table, index, info, false, true, Some(visit_row), state, null_mut())
+            },
+            // SAFETY: the same. Given no scan, PostgreSQL would take the transaction's snapshot. It ends the one given.
+            Rows::SeenBy(snapshot) => as_owner(self.table.owner(), || unsafe {
+                let info = pg_sys::BuildIndexInfo(index);
+                (*info).ii_Concurrent = true;
+                ((*info).ii_Expressions, (*info).ii_Predicate) =
+                    (self.index.stored_expressions(), self.index.stored_predicate());
+                let scan = pg_sys::table_beginscan_strat(table, snapshot.raw(), 0, null_mut(), true, false);
+                pg_sys::table_index_build_scan(table, index, info, true, false, Some(visit_row), state, scan)
+            }),
+        }
+    }
+}

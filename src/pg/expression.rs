@@ -1,0 +1,229 @@
+//! An index's expression and predicate, and a table's generated columns.
+//!
+//! PostgreSQL's cached form of an index's expression was folded and inlined by whoever first planned a query, under that
+//! role's `search_path`. So where an expression can reach a user's code, it is read from the catalog, and run as its owner.
+
+use std::cell::RefCell;
+use std::ffi::c_void;
+use std::ptr::null_mut;
+use std::rc::Rc;
+
+use pgrx::pg_sys::{self, List, Node, NodeTag, Oid};
+use rustc_hash::FxHashMap;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::datum::Value;
+use super::guard::guard;
+use super::heap::Row;
+use super::nodes;
+use super::owner::as_owner;
+use super::relation::{Column, Relation, catalog_field};
+
+/// What is known of an index's key and predicate without running them.
+struct Outline {
+    key_columns: Vec<i16>,
+    predicate_columns: Vec<i16>,
+    key_has_user_code: bool,
+}
+
+thread_local! {
+    /// By a hash of the index's row in `pg_index`.
+    static OUTLINES: RefCell<FxHashMap<u64, Rc<Outline>>> = RefCell::default();
+}
+
+/// Whether the function is written in C, which only a superuser can do.
+pub fn is_compiled(function: Oid) -> bool {
+    const INTERNAL_AND_C: [usize; 2] = [12, 13];
+    let language = catalog_field(pg_sys::SysCacheIdentifier::PROCOID, function, pg_sys::Anum_pg_proc_prolang);
+    language.is_some_and(|language| INTERNAL_AND_C.contains(&language))
+}
+
+unsafe extern "C-unwind" fn is_users(function: Oid, _: *mut c_void) -> bool {
+    // SAFETY: PostgreSQL calls it.
+    unsafe { guard(|| !is_compiled(function)) }
+}
+
+/// A domain's constraints may call anything.
+unsafe extern "C-unwind" fn has_user_code(node: *mut Node, _: *mut c_void) -> bool {
+    // SAFETY: PostgreSQL passes null or a node of an expression.
+    unsafe {
+        guard(|| {
+            node.as_ref().is_some_and(|own| {
+                own.type_ == NodeTag::T_CoerceToDomain
+                    || pg_sys::check_functions_in_node(node, Some(is_users), null_mut())
+                    || pg_sys::expression_tree_walker(node, Some(has_user_code), null_mut())
+            })
+        })
+    }
+}
+
+impl Relation {
+    /// A tree from this index's row in `pg_index`, as it was written. Null if there is none.
+    fn stored_tree(&self, column: u32) -> *mut Node {
+        let (cache, mut null) = (pg_sys::SysCacheIdentifier::INDEXRELID as i32, false);
+        // SAFETY: an index has its row, and the column holds a tree as text.
+        unsafe {
+            let text = pg_sys::SysCacheGetAttr(cache, (*self.raw()).rd_indextuple, column as i16, &mut null);
+            if null { null_mut() } else { pg_sys::stringToNode(pg_sys::text_to_cstring(text.cast_mut_ptr())).cast() }
+        }
+    }
+
+    pub(super) fn stored_expressions(&self) -> *mut List {
+        self.stored_tree(pg_sys::Anum_pg_index_indexprs).cast()
+    }
+
+    pub(super) fn stored_predicate(&self) -> *mut List {
+        // SAFETY: it takes null or an expression.
+        unsafe { pg_sys::make_ands_implicit(self.stored_tree(pg_sys::Anum_pg_index_indpred).cast()) }
+    }
+
+    fn outline(&self) -> Rc<Outline> {
+        const REMEMBERED: usize = 4_096;
+        let column = self.index_columns()[0];
+        // SAFETY: an index has its row, of `t_len` bytes.
+        let name = xxh3_64(unsafe {
+            let row = &*(*self.raw()).rd_indextuple;
+            std::slice::from_raw_parts(row.t_data.cast(), row.t_len as usize)
+        });
+        if let Some(known) = OUTLINES.with_borrow(|known| known.get(&name).cloned()) {
+            return known;
+        }
+        let (key, predicate) = (self.stored_expressions(), self.stored_predicate());
+        // SAFETY: both are lists of expressions. This caller holds nothing to drop yet.
+        let outline = Rc::new(unsafe {
+            Outline {
+                key_has_user_code: pg_sys::expression_tree_walker(key.cast(), Some(has_user_code), null_mut()),
+                key_columns: if column == 0 { nodes::columns_in(key) } else { vec![column] },
+                predicate_columns: nodes::columns_in(predicate),
+            }
+        });
+        OUTLINES.with_borrow_mut(|known| {
+            if known.len() >= REMEMBERED {
+                known.clear();
+            }
+            known.insert(name, outline.clone())
+        });
+        outline
+    }
+
+    /// The table's columns that this index's key is computed from, in order.
+    pub fn key_columns(&self) -> Vec<i16> {
+        self.outline().key_columns.clone()
+    }
+
+    /// The table's columns in the predicate of this partial index.
+    pub fn predicate_columns(&self) -> Vec<i16> {
+        self.outline().predicate_columns.clone()
+    }
+
+    /// Both of those.
+    pub fn revealed_columns(&self) -> Vec<i16> {
+        let outline = self.outline();
+        [&outline.key_columns[..], &outline.predicate_columns].concat()
+    }
+}
+
+/// An expression over the rows of one table, ready to run.
+pub struct Program {
+    executor: *mut pg_sys::EState,
+    state: *mut pg_sys::ExprState,
+    kind: Oid,
+    /// Whom it runs as, if not the current user.
+    owner: Option<Oid>,
+}
+
+fn run_as<R>(owner: Option<Oid>, work: impl FnOnce() -> R) -> R {
+    match owner {
+        Some(owner) => as_owner(owner, work),
+        None => work(),
+    }
+}
+
+impl Program {
+    /// # Safety
+    /// `expression` refers to no table but one.
+    unsafe fn new(expression: *mut pg_sys::Expr, owner: Option<Oid>) -> Self {
+        // SAFETY: it is prepared in an executor state that `drop` frees.
+        run_as(owner, || unsafe {
+            let executor = pg_sys::CreateExecutorState();
+            let state = pg_sys::ExecPrepareExpr(expression, executor);
+            Self { executor, state, kind: pg_sys::exprType(expression.cast()), owner }
+        })
+    }
+
+    /// The value lasts until the next call.
+    fn get(&self, row: Row) -> Option<Value> {
+        // SAFETY: the expression reads only the row in the scan slot.
+        run_as(self.owner, || unsafe {
+            let mut context = (*self.executor).es_per_tuple_exprcontext;
+            if context.is_null() {
+                context = pg_sys::MakePerTupleExprContext(self.executor);
+            }
+            pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
+            (*context).ecxt_scantuple = row.slot();
+            let mut null = false;
+            let datum = pg_sys::ExecEvalExprSwitchContext(self.state, context, &mut null);
+            (!null).then(|| Value::new(datum, self.kind))
+        })
+    }
+}
+
+impl Drop for Program {
+    fn drop(&mut self) {
+        // SAFETY: this value made the executor state.
+        super::unless_unwinding(|| unsafe { pg_sys::FreeExecutorState(self.executor) });
+    }
+}
+
+/// Gets one value from each row of a table.
+pub enum Getter {
+    Stored(i16),
+    Computed(Program),
+}
+
+impl Getter {
+    pub fn key_of(index: &Relation) -> Self {
+        let column = index.index_columns()[0];
+        if column != 0 {
+            return Self::Stored(column);
+        }
+        // An index has its table's owner.
+        let owner = index.outline().key_has_user_code.then(|| index.owner());
+        // SAFETY: both give a fresh list of the index's expressions. Folding compiled functions runs nobody's code.
+        unsafe {
+            let list = if owner.is_some() {
+                index.stored_expressions()
+            } else {
+                pg_sys::RelationGetIndexExpressions(index.raw())
+            };
+            Self::Computed(Program::new(nodes::pointers(list)[0], owner))
+        }
+    }
+
+    /// For stored rows, which lack their virtual columns.
+    pub fn column(table: &Relation, number: i16) -> Self {
+        Self::generated_if(table.column(number).is_some_and(|column| column.is_virtual), table, number)
+    }
+
+    /// For a row in a BEFORE trigger, which lacks all its generated columns.
+    pub fn new_column(table: &Relation, column: &Column) -> Self {
+        Self::generated_if(column.is_generated, table, column.number)
+    }
+
+    /// PostgreSQL too computes these as whoever reads or writes the row.
+    fn generated_if(is_generated: bool, table: &Relation, number: i16) -> Self {
+        if !is_generated {
+            return Self::Stored(number);
+        }
+        // SAFETY: a generated column's default is its expression.
+        Self::Computed(unsafe { Program::new(pg_sys::build_column_default(table.raw(), number.into()).cast(), None) })
+    }
+
+    /// The value lasts until the next call.
+    pub fn get(&self, row: Row) -> Option<Value> {
+        match self {
+            Self::Stored(number) => row.get(*number),
+            Self::Computed(program) => program.get(row),
+        }
+    }
+}

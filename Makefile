@@ -5,13 +5,14 @@ PG_CONFIG ?= pg_config
 PG ?= 15 18
 PYTEST_ARGS ?=
 BENCH_ARGS ?= peers
+DIFFERENTIAL_ARGS ?=
 
 PYTHON := scripts/python
 CARGO := scripts/cargo
 SHELL := bash
 .SHELLFLAGS := -euo pipefail -c
 
-.PHONY: help build install package demo psql clean-demo stage test test-core test-sql lint lint-python lint-rust format bench clean
+.PHONY: help build install package demo psql clean-demo stage test test-core test-sql differential lint lint-python lint-rust format bench clean
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -49,6 +50,10 @@ test-sql: ## Run the tests that go through SQL, on each version in PG
 	@scripts/packages qemu-user $(if $(filter 15,$(PG)),postgresql-15-cron)
 	@scripts/stage $(PG)
 	@scripts/side-by-side "$(PG)" $(PYTHON) -m pytest -q -p no:cacheprovider $(PYTEST_ARGS) --pg
+
+differential: ## Run the differential test for 20 minutes on each version in PG; DIFFERENTIAL_ARGS=--help says more
+	@scripts/stage $(PG)
+	@scripts/side-by-side "$(PG)" $(PYTHON) -m harness.differential $(DIFFERENTIAL_ARGS) --pg
 
 lint: lint-python lint-rust ## Check formatting, lints and types
 

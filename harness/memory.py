@@ -1,9 +1,11 @@
 """Watches the private memory of a server's processes on this machine, which leaves out shared buffers."""
 
+import os
 import re
+import subprocess
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from harness.server import Connection
@@ -19,6 +21,22 @@ def _status(process: int | str, field: str) -> int:
 def status(db: Connection, field: str) -> int:
     """A number from the backend's /proc status."""
     return _status(db.info.backend_pid, field)
+
+
+@contextmanager
+def capped(db: Connection, room: int) -> Iterator[None]:
+    """Lets the backend's address space grow by only so many bytes."""
+    process = db.info.backend_pid
+
+    def limit(size: int | str) -> None:
+        # Without a capability that containers lack, even root may limit only its own account's processes.
+        account = {"user": _status(process, "Uid"), "group": _status(process, "Gid")} if os.geteuid() == 0 else {}
+        command = ["prlimit", f"--pid={process}", f"--as={size}:"]
+        subprocess.run(command, check=True, user=account.get("user"), group=account.get("group"))
+
+    limit(1024 * _status(process, "VmSize") + room)
+    yield
+    limit("unlimited")
 
 
 def _with_workers(postmaster: int) -> int:

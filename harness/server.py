@@ -123,15 +123,16 @@ class Server:
         self._as_owner("pg_ctl", "reload", "-D", self.data)
 
     def catch_up_with(self, primary: Self, seconds: float = 60) -> None:
-        """Waits until this standby has replayed all that `primary` has flushed."""
+        """Waits until this standby has replayed all that `primary` has logged."""
         with primary.connect() as db:
-            position = db.execute("SELECT pg_current_wal_flush_lsn()").fetchone()
+            # Its commit flushes the log, which may otherwise end in the middle of a record.
+            position = db.execute("SELECT pg_logical_emit_message(true, 'catch up', '')").fetchone()
         deadline = time.monotonic() + seconds
         with self.connect() as db:
             while db.execute("SELECT pg_last_wal_replay_lsn() >= %s::pg_lsn", position).fetchone() != (True,):
                 if time.monotonic() > deadline:
                     raise TimeoutError(f"the standby did not catch up:\n{self.log()[-4000:]}")
-                time.sleep(0.02)
+                time.sleep(0.005)
 
     def upgrade_from(self, old: Self) -> None:
         """Stops both servers, fills this new one from `old` with pg_upgrade, and starts it."""
@@ -207,7 +208,7 @@ class Server:
     def _as_owner(self, program: str, *arguments: str | Path, check: bool = True) -> subprocess.CompletedProcess[str]:
         _forget_libpq_environment()
         # A server that connects to another looks for certificates in its home folder, and cannot read root's.
-        environment = {**os.environ, "HOME": str(self.home), "RUST_BACKTRACE": "0"}
+        environment = {**os.environ, "HOME": str(self.home), "RUST_BACKTRACE": "1"}
         return self._run(program, *arguments, check=check, cwd=self.home, env=environment, **_owner())
 
     def _run(

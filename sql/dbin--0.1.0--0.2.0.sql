@@ -83,6 +83,9 @@ BEGIN
             WHEN OTHERS THEN
                 IF relation IS NOT NULL THEN
                     RAISE;
+                ELSIF SQLSTATE OPERATOR(pg_catalog.=) '55006' THEN
+                    RAISE NOTICE '%: left for the next run, since %', index, SQLERRM;
+                    CONTINUE;
                 END IF;
                 RAISE WARNING '%: %', index, SQLERRM;
                 failed := index;

@@ -21,11 +21,27 @@ NO_COLUMN = "42703"
 WRONG_TYPE = "42804"
 NO_PRIVILEGE = "42501"
 CANCELLED = "57014"
+NOT_READY = "55000"
+RETRY = "40001"
+OUT_OF_MEMORY = "53200"
 
 
 def scalar(db, statement, parameters=None):
     [(value,)] = db.execute(statement, parameters).fetchall()
     return value
+
+
+@contextmanager
+def notices(db):
+    """Collects the texts of the notices and warnings that arrive meanwhile."""
+    texts = []
+
+    def collect(notice):
+        texts.append(notice.message_primary)
+
+    db.add_notice_handler(collect)
+    yield texts
+    db.remove_notice_handler(collect)
 
 
 def ids(found):
@@ -44,6 +60,14 @@ def refused(sqlstate, *mentions, hint=True):
     for mention in mentions:
         assert str(mention).lower() in text.lower() or str(mention) in text.replace(",", ""), text
     assert error.message_hint or not hint, f"no hint: {text}"
+
+
+def assert_no_internal_error(error, statement):
+    """The error is neither a crash, a timeout nor a fault's, and has a hint if dbin raised it."""
+    said = f"{statement[:500]}: {error.sqlstate} {str(error)[:500]}"
+    assert error.sqlstate is not None, said
+    assert not error.sqlstate.startswith(("XX", "57")), said
+    assert error.diag.source_file != "dbin" or (error.diag.message_hint and len(str(error)) < 2000), said
 
 
 def assert_nearest(found, rows, query, k, among=None, weights=1.0, rtol=exact.TIE):

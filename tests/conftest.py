@@ -9,6 +9,7 @@ import pytest
 import samples
 from harness import vectors
 from harness.calls import call
+from harness.replicas import Replicas
 from harness.server import SUPERUSER, Server
 
 pytest.register_assert_rewrite("checks")
@@ -44,6 +45,14 @@ def server(pytestconfig):
             db.execute("CREATE EXTENSION dbin")
             db.execute("CREATE ROLE alice LOGIN; CREATE ROLE bob LOGIN; GRANT CREATE ON SCHEMA public TO alice, bob")
         yield server
+
+
+@pytest.fixture(scope="module")
+def replicas(server):
+    with Replicas.throwaway(server.major) as replicas:
+        yield replicas
+        for each in replicas.servers:
+            assert not TROUBLE.findall(each.log())
 
 
 @contextmanager
@@ -111,6 +120,17 @@ def require_type(db):
                 db.execute("CREATE EXTENSION IF NOT EXISTS vector")
             if db.execute("SELECT to_regtype(%s)", [kind]).fetchone()[0] is None:
                 pytest.skip(f"this server has no type {kind}")
+
+    return require
+
+
+@pytest.fixture
+def since(server):
+    """Skips the test on a PostgreSQL before the given one."""
+
+    def require(major):
+        if server.major < major:
+            pytest.skip(f"this needs PostgreSQL {major}")
 
     return require
 

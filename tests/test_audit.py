@@ -57,6 +57,13 @@ def teach(db, kind):
     audit.settle(db)
 
 
+def scanned_once_calibrated(db, kind, graded):
+    vectors.load(db, "given", kind(4000, 4))
+    db.execute("DROP INDEX items_index; CREATE INDEX items_index ON items USING dbin (v)")
+    call(db, "dbin_calibrate", "items", "given", "v")
+    return serve_unaudited(db, graded)[0].rows_scanned.mean()
+
+
 def audited(db, count, target="tolerance"):
     """The view's row, once so many searches have been checked."""
     audit.wait_for(lambda: audit.accuracy(db, "items", target).audited >= count)
@@ -193,11 +200,7 @@ def test_an_index_that_falls_short_tightens_itself(db, items, earlier):
     assert shown.tightened_at is not None
     assert "calibrated on the queries that it serves" in scalar(db, "SELECT audit FROM dbin_status")
     assert serve_unaudited(db, rowlike)[1].exact.mean() >= before.exact.mean() - 0.005
-
-    vectors.load(db, "given", hard(4000, 4))
-    db.execute("DROP INDEX items_index; CREATE INDEX items_index ON items USING dbin (v)")
-    call(db, "dbin_calibrate", "items", "given", "v")
-    assert answers.rows_scanned.mean() <= 1.2 * serve_unaudited(db, graded)[0].rows_scanned.mean()
+    assert answers.rows_scanned.mean() <= 1.2 * scanned_once_calibrated(db, hard, graded)
 
 
 def test_queries_that_were_searched_exactly_come_to_stop_early(db, items):
@@ -207,8 +210,9 @@ def test_queries_that_were_searched_exactly_come_to_stop_early(db, items):
     teach(db, shifted)
     answers, grades = serve(db, graded)
     assert TOLERANCE.is_kept(grades, SHAPE_ERRORS)
-    assert answers.rows_scanned.mean() < before.rows_scanned.mean() / 2
+    assert answers.rows_scanned.mean() < before.rows_scanned.mean()
     assert audit.accuracy(db, "items").exact_share < 0.1
+    assert answers.rows_scanned.mean() <= 1.2 * scanned_once_calibrated(db, shifted, graded)
 
 
 def test_easy_queries_cannot_lower_the_accuracy_of_others(db, items):

@@ -10,7 +10,7 @@ use super::query_table::QueryTable;
 use super::subject::{Part, Subject, table_behind};
 use super::{arguments, labelling};
 use crate::index::build::Staged;
-use crate::index::definition::carries_label;
+use crate::index::definition::{access_method, carries_label};
 use crate::index::health::{Health, Remedy};
 use crate::index::layout::Meta;
 use crate::index::maintain::{next_model, renew};
@@ -47,8 +47,9 @@ pub fn maintain(call: &Call) -> Option<Value> {
     let oid = required(call.relation(0), "index");
     // The stronger lock is taken at once, since waiting for it while holding the weaker one could deadlock.
     let rewrite = required(call.boolean(1), "rewrite") && {
-        let name = "SELECT FROM pg_index WHERE indexrelid = $1 AND indnatts > indnkeyatts";
-        !spi::catalog::<0>(name, &fields![oid]).is_empty()
+        let labelled = "SELECT FROM pg_index JOIN pg_class c ON c.oid = indexrelid
+                        WHERE $1 IN (indexrelid, indrelid) AND relam = $2 AND indnatts > indnkeyatts";
+        !spi::catalog::<0>(labelled, &fields![oid, access_method()]).is_empty()
     };
     let lock = if rewrite { Lock::Exclusive } else { Lock::Maintain };
     if !claim(oid, Right::Maintain, lock, c"dbin_maintain").is_populated() {

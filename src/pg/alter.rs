@@ -19,9 +19,23 @@ pub fn claim(table: Oid, right: Right, lock: Lock, action: &CStr) -> Relation {
     }
     // Before the lock, so that a stranger cannot block the table by waiting for one; after it, since the owner may have changed.
     require(right, table);
+    if !lock.take_at_once(table) {
+        refuse_concurrent_build(table);
+    }
     let relation = Relation::open(table, lock);
     require(right, table);
     relation
+}
+
+/// Such a build waits for each older snapshot, and a function has one while it waits for the build's lock. The deadlock
+/// would most often end the build.
+fn refuse_concurrent_build(table: Oid) {
+    let query = "SELECT relation::regclass, pid FROM pg_locks JOIN pg_stat_get_progress_info('CREATE INDEX') USING (pid)
+                 WHERE (database, relation, mode) = (datid, $1, 'ShareUpdateExclusiveLock') AND pid <> pg_backend_pid()";
+    if let Some([name, process]) = spi::catalog(query, &fields![table]).first() {
+        let message = format!("process {process} is building an index on {name} concurrently");
+        fail(Code::ERRCODE_OBJECT_IN_USE, message, "Try again once it has finished.");
+    }
 }
 
 /// Checks a table with storage, to which ALTER TABLE is about to add `column` as `definition` declares it.

@@ -1,5 +1,7 @@
 //! Errors and notices, in the database's encoding. Every error has a SQLSTATE and a hint.
 
+use std::ffi::CString;
+
 use dbin_core::error::{Error, ErrorKind};
 pub use pgrx::PgSqlErrorCode as Code;
 use pgrx::pg_sys;
@@ -7,8 +9,17 @@ use pgrx::pg_sys;
 use super::datum::to_server;
 use super::guard;
 
+/// A message may quote a user's value, of any length.
+fn abridged(text: &str) -> CString {
+    const KEPT: usize = 400;
+    match text.char_indices().nth(KEPT).zip(text.char_indices().nth_back(KEPT)) {
+        Some(((end, _), (start, _))) if end < start => to_server(&format!("{}...{}", &text[..end], &text[start..])),
+        _ => to_server(text),
+    }
+}
+
 fn report(level: u32, code: Code, message: &str, hint: Option<&str>) {
-    let (message, hint) = (to_server(message), hint.map(to_server));
+    let (message, hint) = (abridged(message), hint.map(abridged));
     let (message, hint) = (message.as_c_str(), hint.as_deref());
     // SAFETY: the closure holds nothing to drop.
     unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| guard::report(level, code, message, hint)) }

@@ -1,7 +1,7 @@
 """Every function in the catalog, called with NULL, empty, huge and wrongly typed arguments.
 
-A call may succeed or be refused, but never crashes, runs on or ends in an internal error. A new function is covered as it
-is; a new type of argument fails these tests until it has its values here.
+A call may succeed or be refused, but never crashes, runs on or ends in an internal error. A new function is covered
+as it is; a new type of argument fails these tests until it has its values here.
 """
 
 import itertools
@@ -20,7 +20,8 @@ SETUP = """
     CREATE TABLE vacant (id integer, v real[]); CREATE INDEX vacant_v ON vacant USING dbin (v);
     CREATE TABLE nulls AS SELECT NULL::real[] AS v; CREATE INDEX ON nulls USING dbin (v);
     CREATE TABLE parent (id integer, v real[]) PARTITION BY hash (id); CREATE INDEX parent_v ON parent USING dbin (v);
-    CREATE TABLE columnless (); CREATE VIEW shown AS TABLE bare; CREATE SEQUENCE counter; CREATE TYPE pair AS (v real[]);
+    CREATE TABLE columnless (); CREATE VIEW shown AS TABLE bare; CREATE SEQUENCE counter;
+    CREATE TYPE pair AS (v real[]);
     CREATE MATERIALIZED VIEW later AS TABLE bare WITH NO DATA; CREATE INDEX ON later USING dbin (v);
     CREATE FOREIGN DATA WRAPPER nothing; CREATE SERVER nowhere FOREIGN DATA WRAPPER nothing;
     CREATE FOREIGN TABLE remote (v real[]) SERVER nowhere; CREATE DOMAIN embedding AS real[];
@@ -35,10 +36,36 @@ TEXTS = ["''", "' '", "'{'", "'{}'", "'[]'", "'\"'", "'x'", "'ctid'", "'é☃'",
 TEXTS += ["repeat('x', 10000000)", "repeat('{', 1000000)", "'[' || repeat('1,', 1000000) || '1]'"]
 ANYTHING = [
     *(f"{array}::real[]" for array in ARRAYS),
-    *(f"NULL::{name}" for name in ("bare", "vacant", "parent", "shown", "pair", "later", "remote", "pg_class", "items[]")),
-    *("1", "true", "now()", "ROW(1, 2)", "'{}'::jsonb", "'\\x00'::bytea", "'{a,b}'::text[]", "'(1,2)'::point", "'1 2'::int2vector"),
-    *("'1 2'::oidvector", "'{1,2}'::embedding", "ARRAY['{1,2}'::embedding]", "'{1e1000,1}'::numeric[]", "'{1,2}'::money[]"),
-    *("'{9223372036854775807,1}'::bigint[]", "'[1,2]'::cstring", "'[1,2]'::name", "'[1,2]'::char(9)", "pg_sleep(0)", "NULL::record"),
+    *(
+        f"NULL::{name}"
+        for name in ("bare", "vacant", "parent", "shown", "pair", "later", "remote", "pg_class", "items[]")
+    ),
+    *(
+        "1",
+        "true",
+        "now()",
+        "ROW(1, 2)",
+        "'{}'::jsonb",
+        "'\\x00'::bytea",
+        "'{a,b}'::text[]",
+        "'(1,2)'::point",
+        "'1 2'::int2vector",
+    ),
+    *(
+        "'1 2'::oidvector",
+        "'{1,2}'::embedding",
+        "ARRAY['{1,2}'::embedding]",
+        "'{1e1000,1}'::numeric[]",
+        "'{1,2}'::money[]",
+    ),
+    *(
+        "'{9223372036854775807,1}'::bigint[]",
+        "'[1,2]'::cstring",
+        "'[1,2]'::name",
+        "'[1,2]'::char(9)",
+        "pg_sleep(0)",
+        "NULL::record",
+    ),
 ]
 BAD = {
     "regclass": [*(f"'{name}'" for name in RELATIONS.split()), "0", "4294967295", "'pg_toast.pg_toast_2619'"],
@@ -50,7 +77,14 @@ BAD = {
     "boolean": ["true", "false"],
     "real[]": ARRAYS,
     "double precision[]": [*ARRAYS, "'{1e308,1e308}'", "'{1e100,1e-300}'", "'{5e-324,5e-324}'"],
-    "jsonb": ["'null'", "'{}'", "'[]'", "'1e100000'", "repeat('[', 3000) || repeat(']', 3000)", "to_json(repeat('x', 9999999))"],
+    "jsonb": [
+        "'null'",
+        "'{}'",
+        "'[]'",
+        "'1e100000'",
+        "repeat('[', 3000) || repeat(']', 3000)",
+        "to_json(repeat('x', 9999999))",
+    ],
     "anyelement": ANYTHING,
     '"any"': ANYTHING + TEXTS,
 }
@@ -100,7 +134,9 @@ def good_arguments(function):
 def statement(function, changed):
     """The call with the arguments at the places in `changed` replaced."""
     values = [changed.get(place, good) for place, good in enumerate(good_arguments(function))]
-    typed = (value if "any" in kind else f"({value})::{kind}" for value, kind in zip(values, function.types, strict=True))
+    typed = (
+        value if "any" in kind else f"({value})::{kind}" for value, kind in zip(values, function.types, strict=True)
+    )
     return f"{'CALL' if function.is_procedure else 'SELECT * FROM'} {function.name}({', '.join(typed)})"
 
 
@@ -148,10 +184,14 @@ def test_as_part_of_an_aggregate(module_db, functions):
         inputs = ", ".join(others or [first])
         for value in ["NULL", good_arguments(function)[0], *BAD[first][:3]]:
             arguments = ", ".join(f"NULL::{kind}" for kind in others or [first])
-            keep = f"CREATE FUNCTION keep({first}, {inputs}) RETURNS {first} LANGUAGE sql AS $$ SELECT ({value})::{first} $$"
-            options = f"sfunc = keep, stype = {first}, finalfunc = {function.name}" + (", finalfunc_extra" if others else "")
+            keep = f"CREATE FUNCTION keep({first}, {inputs}) RETURNS {first} RETURN ({value})::{first}"
+            options = f"sfunc = keep, stype = {first}, finalfunc = {function.name}" + (
+                ", finalfunc_extra" if others else ""
+            )
             made = f"{keep}; CREATE AGGREGATE ending({inputs}) ({options})"
-            outcomes.append(is_refused(module_db, f"{made}; SELECT ending({arguments}) OVER (); SELECT ending({arguments})"))
+            outcomes.append(
+                is_refused(module_db, f"{made}; SELECT ending({arguments}) OVER (); SELECT ending({arguments})")
+            )
     assert outcomes.count(False) > 10
 
 
@@ -166,7 +206,12 @@ def test_the_trigger_function_fired_in_every_way(module_db, functions, table):
     for timing, level, event in itertools.product(
         ["BEFORE", "AFTER", "INSTEAD OF"],
         ["ROW", "STATEMENT"],
-        [f"INSERT INTO {table} DEFAULT VALUES", f"UPDATE {table} SET v = v", f"DELETE FROM {table}", f"TRUNCATE {table}"],
+        [
+            f"INSERT INTO {table} DEFAULT VALUES",
+            f"UPDATE {table} SET v = v",
+            f"DELETE FROM {table}",
+            f"TRUNCATE {table}",
+        ],
     ):
         trigger = f"CREATE TRIGGER own {timing} {event.split()[0]} ON {table} FOR EACH {level}"
         outcomes.append(is_refused(module_db, f"{trigger} EXECUTE FUNCTION dbin_set_cluster_id(); {event}"))

@@ -71,7 +71,7 @@ def audited(db, count, target="tolerance"):
 
 
 def assert_agrees(shown, grades):
-    """The worker's timing decides which searches are checked, so the 95% interval is widened to five standard errors."""
+    """The worker's timing decides which searches are checked, so the interval is widened to five standard errors."""
     low, high = (shown.delivered + (end - shown.delivered) * 5 / 1.96 for end in (shown.low, shown.high))
     assert low <= grades.exact.mean() <= high
 

@@ -1,4 +1,4 @@
-"""What PostgreSQL's own commands would have done: columns, constraints, tablespaces, errors, statistics and settings."""
+"""What PostgreSQL's own commands would do: columns, constraints, tablespaces, errors, statistics and settings."""
 
 import json
 
@@ -26,7 +26,9 @@ def test_generated_columns_are_computed(db, since, kind, major):
                 v real[] GENERATED ALWAYS AS (ARRAY[x, x]) STORED);
             INSERT INTO items SELECT i, i FROM generate_series(1, 1000) i"""
     )
-    assert scalar(db, "SELECT dbin_fit('items', ARRAY['twice'], 1) #> '{clusters,0,mean}'") == pytest.approx([1001], 0.1)
+    assert scalar(db, "SELECT dbin_fit('items', ARRAY['twice'], 1) #> '{clusters,0,mean}'") == pytest.approx(
+        [1001], 0.1
+    )
     model = scalar(db, "SELECT dbin_fit('items', 'v')")
     call(db, "dbin_cluster", "items", model)
     assert scalar(db, "SELECT (item).twice FROM dbin_knn_rows(NULL::items, '{1,1}', 1)") == 2
@@ -70,8 +72,9 @@ def test_each_index_and_table_stays_in_its_tablespace(db):
         "SELECT 'TABLE', 'items_1' AS name UNION SELECT 'INDEX', indexname FROM pg_indexes WHERE tablename = 'items_0'"
     ).fetchall():
         db.execute(f"ALTER {kind} {name} SET TABLESPACE {space}")
-    places = """SELECT coalesce(indrelid, c.oid)::regclass::text AS relation, relam, indnatts, reltablespace FROM pg_class c
-                LEFT JOIN pg_index ON indexrelid = c.oid WHERE relname LIKE 'items%' ORDER BY 1, 2, 3, 4"""
+    places = """SELECT coalesce(indrelid, c.oid)::regclass::text AS relation, relam, indnatts, reltablespace
+                FROM pg_class c LEFT JOIN pg_index ON indexrelid = c.oid
+                WHERE relname LIKE 'items%' ORDER BY 1, 2, 3, 4"""
     before = db.execute(places).fetchall()
     vectors.append(db, "items", rows[1000:], first_id=1000)
     for statement in ("CALL dbin_maintain('items', rewrite => true)", "SELECT dbin_build('items', 'v')"):
@@ -146,7 +149,12 @@ def test_an_error_passes_through_whole(db, connect):
     filtered = "SELECT id FROM items WHERE allowed(id) ORDER BY v <-> '{0,0}' LIMIT 1"
     expected = error_of(db, "SELECT allowed(id) FROM items")
     assert dbin_scans(db, filtered)
-    for statement in (filtered, "SELECT dbin_knn('keyed', '{0,0}')", "SELECT dbin_verify('keyed')", "REINDEX INDEX keyed"):
+    for statement in (
+        filtered,
+        "SELECT dbin_knn('keyed', '{0,0}')",
+        "SELECT dbin_verify('keyed')",
+        "REINDEX INDEX keyed",
+    ):
         assert error_of(db, statement) == expected
 
 
@@ -231,7 +239,9 @@ def test_maintenance_does_without_queries_that_are_out_of_reach(db, connect, kin
 
 
 def test_the_job_passes_over_a_view_without_data(db):
-    db.execute(f"{LINE}; CREATE MATERIALIZED VIEW later AS TABLE items WITH NO DATA; CREATE INDEX ON later USING dbin (v)")
+    db.execute(
+        f"{LINE}; CREATE MATERIALIZED VIEW later AS TABLE items WITH NO DATA; CREATE INDEX ON later USING dbin (v)"
+    )
     db.execute(f"{INDEX}; INSERT INTO items SELECT -id, ARRAY[-id, 1] FROM items")
     db.execute("CALL dbin_maintain()")
     assert scalar(db, "SELECT change FROM dbin_status WHERE relation = 'items'::regclass") == 0

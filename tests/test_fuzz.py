@@ -1,4 +1,4 @@
-"""Seeded mutations of what dbin parses: a model's JSON, index options, query text and pages. DBIN_FUZZ_SEED picks others."""
+"""Seeded mutations of what dbin parses: a model's JSON, index options, query text and pages."""
 
 import copy
 import json
@@ -19,11 +19,23 @@ from harness import vectors
 from harness.calls import call
 from harness.server import Server
 
+# Another seed gives other mutations.
 SEED = int(os.environ.get("DBIN_FUZZ_SEED", 0))
 ROWS = samples.blobs(260, 2)
 NUMBERS = [0, -1, 1, 2, 0.5, 1e-320, 1e-40, 1e38, 1e100, 1e308, -1e308, 2**31, 2**64, 10**400]
 ODDITIES = [None, True, "", "full", "diagonal", "shared", "cosine", "ip", "id", [], {}, [[]], [None], [[1, 0], [0, 1]]]
-PIECES = [*'[]{}(),"\\ :=-+.eE0159é\t', "NaN", "inf", "NULL", "1e999", "1e-999", "0x1", "[1:2]=", "in comment", ",1" * 17000]
+PIECES = [
+    *'[]{}(),"\\ :=-+.eE0159é\t',
+    "NaN",
+    "inf",
+    "NULL",
+    "1e999",
+    "1e-999",
+    "0x1",
+    "[1:2]=",
+    "in comment",
+    ",1" * 17000,
+]
 
 
 def mutate_json(rng, document):
@@ -103,8 +115,8 @@ def test_index_options(db, items):
         statement = rng.choice(
             [
                 "CREATE INDEX ON items USING dbin (v) WITH ({} = {})",
-                """CREATE INDEX made ON items USING dbin (v); TRUNCATE items;
-                   INSERT INTO items TABLE spare; ALTER INDEX made SET ({} = {}); TABLE dbin_status; CALL dbin_maintain()""",
+                """CREATE INDEX made ON items USING dbin (v); TRUNCATE items; INSERT INTO items TABLE spare;
+                   ALTER INDEX made SET ({} = {}); TABLE dbin_status; CALL dbin_maintain()""",
             ]
         )
         accepted += is_accepted(db, statement, sql.Identifier(name), text)
@@ -140,7 +152,9 @@ class IndexFile:
 
     def blocks(self, chain=None):
         """The offsets of a chain's pages, or of the lists' pages."""
-        chains = {start: struct.unpack_from("=I", self.bytes, start + TRAILER)[0] for start in range(0, len(self.bytes), PAGE)}
+        chains = {
+            start: struct.unpack_from("=I", self.bytes, start + TRAILER)[0] for start in range(0, len(self.bytes), PAGE)
+        }
         return [start for start, own in chains.items() if own == chain or (chain is None and own < DIRECTORY)]
 
     def count(self, start):
@@ -167,7 +181,9 @@ class IndexFile:
             self.bytes[part], stream = stream[: part.stop - part.start], stream[part.stop - part.start :]
 
     def damage(self, rng):
-        way = rng.choice(["meta", "trailer", "trailer", "directory", "directory", "rows", "rows", "model", "calibration", "length"])
+        way = rng.choice(
+            ["meta", "trailer", "trailer", "directory", "directory", "rows", "rows", "model", "calibration", "length"]
+        )
         if way in ("model", "calibration"):
             self.edit_stream(MODEL if way == "model" else CALIBRATION, rng)
         elif way == "length":

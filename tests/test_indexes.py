@@ -94,6 +94,11 @@ def test_expression_and_partial_indexes_side_by_side(db):
         call(db, "dbin_knn", "items", ROWS[0])
 
 
+def test_a_copy_of_an_index_does_not_make_its_table_ambiguous(db, rows):
+    db.execute("CREATE INDEX ON items USING dbin (v); CREATE INDEX ON items USING dbin (v)")
+    assert ids(call(db, "dbin_knn", "items", rows[7], 1)) == [7]
+
+
 def test_a_weighted_index_does_not_answer_the_plain_operator(db):
     vectors.load(db, "items", ROWS)
     call(db, "dbin_build", "items", "v", standardize=True)

@@ -1,7 +1,7 @@
 """Each pair of operations, overlapping in either order, on a table that a standby and a subscriber follow.
 
-The first is stopped halfway, inside a function that the table's indexes call, or held in its open transaction. The second
-runs until it ends or waits for the first.
+The first is stopped halfway, inside a function that the table's indexes call, or held in its open transaction. The
+second runs until it ends or waits for the first.
 """
 
 from dataclasses import dataclass
@@ -30,7 +30,8 @@ KEY = "(v[1:public.pause(3 + 0 * id)])"
 # Leaves dead rows for VACUUM, and enough new ones for maintenance to refit.
 RESET = f"""DROP INDEX IF EXISTS watched, watched_ccnew, watched_ccold;
             TRUNCATE items; {FILL.format(1, 400)}; SELECT dbin_build('items', 'v');
-            CREATE INDEX watched ON items USING dbin ({KEY}); {FILL.format(401, 900)}; DELETE FROM items WHERE id % 9 = 0"""
+            CREATE INDEX watched ON items USING dbin ({KEY}); {FILL.format(401, 900)};
+            DELETE FROM items WHERE id % 9 = 0"""
 NEAREST = "SELECT array_agg(id::integer ORDER BY id::integer) FROM dbin_knn('{}', '{{0,0,0}}', 20, 1)"
 BY_ORDER = "SELECT array_agg(id ORDER BY id) FROM (SELECT id FROM items ORDER BY {} ({} <-> '{{0,0,0}}') LIMIT 20) s"
 BY_SCAN = BY_ORDER.format("0 +", "v")
@@ -48,7 +49,8 @@ OPERATIONS = {
     "dbin_knn": Operation(NEAREST.format("watched"), "read"),
     "order_by": Operation(BY_ORDER.format("", KEY), "read"),
     "write": Operation(
-        "WITH gone AS (DELETE FROM items WHERE id = 1 + {side}), moved AS (UPDATE items SET v = point(-id) WHERE id = 3 + {side})"
+        "WITH gone AS (DELETE FROM items WHERE id = 1 + {side}),"
+        " moved AS (UPDATE items SET v = point(-id) WHERE id = 3 + {side})"
         " INSERT INTO items (id, v) VALUES (-1 - {side}, '{0,0,0.5}')",
         "write",
     ),
@@ -66,8 +68,10 @@ UNDEFINED, IN_USE, DEADLOCK = ("42P01", "42704"), "55006", "40P01"
 
 def must_not_wait(first, second):
     locks = {first.lock, second.lock}
-    return locks <= {"read", "write"} or (locks & {"read", "write"} and "upkeep" in locks) or (
-        first.lock == "concurrent" and second.lock in ("read", "write")
+    return (
+        locks <= {"read", "write"}
+        or (locks & {"read", "write"} and "upkeep" in locks)
+        or (first.lock == "concurrent" and second.lock in ("read", "write"))
     )
 
 
@@ -83,7 +87,7 @@ class Stage:
         return (server or self.replicas.primary).connect(self.db.info.dbname, settings=settings)
 
     def assert_sound(self):
-        """On all three servers the rows are the same, and each index holds them and answers as a sequential scan does."""
+        """All three servers have the same rows, and each index holds them and answers as a sequential scan does."""
         self.replicas.wait_for_subscriber(self.db)
         self.replicas.catch_up()
         rows = "SELECT md5(string_agg((id, v)::text, '' ORDER BY id)) FROM items"
@@ -93,7 +97,9 @@ class Stage:
                 indexes = scalar(db, "SELECT dbin_owned_indexes('items')::text[]")
                 for index in indexes:
                     assert scalar(db, NEAREST.format(index)) == scalar(db, BY_SCAN)
-                    assert scalar(db, f"SELECT rows FROM dbin_verify('{index}')") == scalar(db, "SELECT count(*) FROM items")
+                    assert scalar(db, f"SELECT rows FROM dbin_verify('{index}')") == scalar(
+                        db, "SELECT count(*) FROM items"
+                    )
 
 
 @pytest.fixture(scope="module")
@@ -156,7 +162,13 @@ def test_two_operations(stage, one, held, two):
         following.wait()
         answers.append(true_answer(stage))
     # PostgreSQL's own commands deadlock with a concurrent build, whatever the index.
-    is_postgresqls = one == "reindex_concurrently" and two in ("vacuum", "reindex", "reindex_concurrently", "alter", "drop")
+    is_postgresqls = one == "reindex_concurrently" and two in (
+        "vacuum",
+        "reindex",
+        "reindex_concurrently",
+        "alter",
+        "drop",
+    )
     if not (is_postgresqls and DEADLOCK in (each.error and each.error.sqlstate for each in (leading, following))):
         assert leading.error is None
         assert_ended_well(one, leading, two, answers[:1])
@@ -181,7 +193,9 @@ def test_an_operation_beside_the_audits_worker(stage, name):
     answers = [true_answer(stage)]
     with stage.connect("second") as b:
         db.execute("SELECT pg_advisory_lock(1)")
-        b.execute("SET dbin.audit_rate = 1; SELECT count(*) FROM items, dbin_knn('watched', v, 3, 0.9) WHERE items.id < 30")
+        b.execute(
+            "SET dbin.audit_rate = 1; SELECT count(*) FROM items, dbin_knn('watched', v, 3, 0.9) WHERE items.id < 30"
+        )
         audit.wait_for(lambda: db.execute(f"{audit.WORKERS} AND wait_event = 'PgSleep'").rowcount)
         pending = start(b, OPERATIONS[name], 0)
         assert pending.result() in answers or OPERATIONS[name].lock != "read"
@@ -195,7 +209,9 @@ def test_an_operation_beside_the_audits_worker(stage, name):
 def test_the_audits_worker_beside_an_open_transaction(stage, name):
     db, log = stage.db, stage.replicas.primary.log_size()
     with stage.connect("second") as b, b.transaction():
-        b.execute("SET dbin.audit_rate = 1; SELECT count(*) FROM items, dbin_knn('watched', v, 3, 0.9) WHERE items.id < 30")
+        b.execute(
+            "SET dbin.audit_rate = 1; SELECT count(*) FROM items, dbin_knn('watched', v, 3, 0.9) WHERE items.id < 30"
+        )
         start(b, OPERATIONS[name], 0).result()
         audit.wait_for(lambda: db.execute(audit.WORKERS).rowcount)
         db.execute("SELECT pg_sleep(0.2)")

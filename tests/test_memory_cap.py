@@ -32,7 +32,8 @@ def database(module_db):
     call(module_db, "dbin_build", "items", "v", clusters=200)
     module_db.execute(
         """CREATE TABLE given AS SELECT dbin_fit('items', 'v', 100) AS model, ARRAY(
-               SELECT ARRAY(SELECT (i = j)::integer::float8 FROM generate_series(1, 400) j) FROM generate_series(1, 400) i) AS m"""
+               SELECT ARRAY(SELECT (i = j)::integer::float8 FROM generate_series(1, 400) j)
+               FROM generate_series(1, 400) i) AS m"""
     )
     return module_db.info.dbname
 
@@ -48,7 +49,8 @@ def test_a_refused_allocation_is_an_ordinary_error(server, database, statement):
                     db.execute(statement)
                     break
                 except psycopg.Error as error:
-                    assert error.sqlstate == OUT_OF_MEMORY, (room, error)
+                    if error.sqlstate != OUT_OF_MEMORY:
+                        raise
                 finally:
                     db.execute("ROLLBACK")
             assert status(db, "Threads") == 1

@@ -70,7 +70,9 @@ def test_an_indexs_expressions_run_as_the_owner_in_every_function(alice, connect
 def test_a_rewrite_runs_every_indexs_expressions_as_the_owner(alice, connect, statement):
     alice.execute("SELECT dbin_build('items', 'v'); DROP INDEX items_dbin_idx")
     alice.execute("CREATE INDEX items_v ON items USING dbin ((v[1:spy(3)])) INCLUDE (cluster_id)")
-    alice.execute(f"CREATE INDEX ON items ((id + spy(1))); {FILL.format(301, 900)}; SELECT dbin_maintain_index('items_v')")
+    alice.execute(
+        f"CREATE INDEX ON items ((id + spy(1))); {FILL.format(301, 900)}; SELECT dbin_maintain_index('items_v')"
+    )
     assert runs(connect(), statement) == {"alice in pg_catalog, pg_temp"}
 
 
@@ -104,7 +106,11 @@ def test_a_readers_path_does_not_choose_what_the_owner_runs(db, alice, connect):
 def test_the_owners_code_cannot_reach_into_the_callers_session(db, alice, deed, sqlstate):
     alice.execute("CREATE FUNCTION make_temporary() RETURNS void LANGUAGE sql AS 'CREATE TEMP TABLE planted ()'")
     alice.execute(f"CREATE INDEX ON items USING dbin {INDEXES['key']}")
-    alice.execute(SPY.replace("CREATE", "CREATE OR REPLACE").replace("RETURN n", f"{deed.replace('make', 'public.make')}; RETURN n"))
+    alice.execute(
+        SPY.replace("CREATE", "CREATE OR REPLACE").replace(
+            "RETURN n", f"{deed.replace('make', 'public.make')}; RETURN n"
+        )
+    )
     for statement in ("SELECT dbin_verify('items')", "SELECT dbin_knn('items', '{1,1}')"):
         with refused(sqlstate, "security-restricted", hint=False):
             db.execute(statement)

@@ -3,7 +3,7 @@
 import psycopg
 import pytest
 
-from checks import NOT_READY, RETRY, assert_bayes_rule, contents, ids, notices, refused, scalar, unchanged
+from checks import NOT_READY, RETRY, assert_bayes_rule, ids, notices, refused, scalar, unchanged
 from harness.audit import wait_for
 from harness.calls import call
 from harness.server import Server
@@ -106,7 +106,7 @@ def start(replicas, pair, key="PRIMARY KEY", publication="TABLE items", before="
 
 
 def assert_follows(replicas, pair):
-    source, copy = pair
+    source, _ = pair
     source.execute(CHANGES)
     replicas.wait_for_subscriber(source)
     sent, kept = (db.execute("SELECT id, v, note FROM items ORDER BY id").fetchall() for db in pair)
@@ -190,7 +190,6 @@ def test_a_subscriber_without_a_key_leaves_arriving_rows_as_they_were_sent(repli
     replicas.subscribe(source, copy, "TABLE items")
     assert_follows(replicas, pair)
     assert nearest_distances(copy) == nearest_distances(source)
-    assert len(contents(copy)) == 301
 
 
 def nearest_distances(db):

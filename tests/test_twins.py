@@ -112,11 +112,12 @@ def test_a_few_huge_groups_do_not_stand_for_the_other_rows(db):
 
 
 @pytest.mark.parametrize(
-    ("clips", "frames", "singles"), [(25, 1000, 0), (120, 200, 0), (20, 1000, 6000), (6, 3000, 6000)]
+    ("clips", "frames", "singles", "travel"),
+    [(25, 1000, 0, 0.4), (120, 200, 0, 0.4), (20, 1000, 6000, 0.4), (6, 3000, 6000, 0.4), (3, 3000, 11_000, 6)],
 )
-def test_long_clips_do_not_stand_for_new_items(db, clips, frames, singles):
+def test_long_clips_do_not_stand_for_new_items(db, clips, frames, singles, travel):
     items = samples.sheets(clips + singles, 32)
-    paths = np.random.default_rng(0).normal(0, 0.4 / np.sqrt(frames), (clips, frames, 32)).cumsum(axis=1)
+    paths = np.random.default_rng(0).normal(0, travel / np.sqrt(frames), (clips, frames, 32)).cumsum(axis=1)
     rows = np.vstack([*(items[:clips, None] + paths), items[clips:]]).astype(np.float32)
     table = Table(db, "items", rows, samples.sheets(QUERIES, 32, seed=1))
     for k in (1, 10):

@@ -18,14 +18,16 @@ RETURN CASE WHEN noise(seed, 0) < 0.02 THEN NULL
     ELSE point(seed, dimensions, grain) END;
 
 -- `visible` are all rows that the snapshot sees and the filter passes, in no order.
-CREATE FUNCTION check_answer(answer hit[], visible hit[], k integer, skipped integer) RETURNS void LANGUAGE plpgsql AS $$
+CREATE FUNCTION check_answer(answer hit[], visible hit[], k integer, skipped integer)
+RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     distances double precision[] := ARRAY(SELECT distance FROM unnest(answer));
     nearest double precision[] := ARRAY(SELECT distance FROM unnest(visible) ORDER BY 1 LIMIT k OFFSET skipped);
     strangers hit[] := ARRAY(SELECT h FROM unnest(answer) h EXCEPT ALL SELECT h FROM unnest(visible) h);
 BEGIN
     ASSERT cardinality(strangers) = 0, format('invisible, repeated or at another distance: %s', strangers[:9]);
-    ASSERT cardinality(answer) = cardinality(nearest), format('%s rows, not %s', cardinality(answer), cardinality(nearest));
+    ASSERT cardinality(answer) = cardinality(nearest),
+        format('%s rows, not %s', cardinality(answer), cardinality(nearest));
     ASSERT distances = ARRAY(SELECT unnest(distances) ORDER BY 1), format('out of order: %s', distances);
     ASSERT distances = nearest OR current_setting('dbin.tolerance')::double precision < 1,
         format('%s at tolerance 1, not %s', distances, nearest);
@@ -40,4 +42,5 @@ $$;
 
 -- A rewrite hides every row from an older snapshot, as it does from a sequential scan.
 CREATE FUNCTION check_count(answer bigint, expected bigint) RETURNS void LANGUAGE sql
-RETURN check_equal(CASE WHEN current_setting('transaction_isolation') = 'read committed' THEN answer ELSE expected END, expected);
+RETURN check_equal(
+    CASE WHEN current_setting('transaction_isolation') = 'read committed' THEN answer ELSE expected END, expected);

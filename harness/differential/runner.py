@@ -28,7 +28,9 @@ SETTINGS = {
     "enable_sort": "off",
 }
 # A background worker's errors reach no client.
-_TROUBLE = re.compile(r"^.*(terminated by signal|PANIC:|dbin failed at|WARNING: .*(leak|not closed|still referenced)).*$", re.M)
+_TROUBLE = re.compile(
+    r"^.*(terminated by signal|PANIC:|dbin failed at|WARNING: .*(leak|not closed|still referenced)).*$", re.M
+)
 _SECONDS = 120
 _database_numbers = itertools.count()
 
@@ -108,7 +110,9 @@ class Runner:
 
     def _settle(self) -> None:
         """One statement's end can free others, in turn."""
-        while ended := [name for name, (_, each) in self._running.items() if each.settle(self._watchers[self._server(name)])]:
+        while ended := [
+            name for name, (_, each) in self._running.items() if each.settle(self._watchers[self._server(name)])
+        ]:
             for name in ended:
                 step, pending = self._running.pop(name)
                 outcome = (pending.error.sqlstate or "lost") if pending.error else "succeeded"

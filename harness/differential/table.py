@@ -31,7 +31,9 @@ class Table:
         if self.partitions:
             made = [f"CREATE TABLE {self.name} {columns} PARTITION BY hash (id)"]
             for number, part in enumerate(self.partitions):
-                made.append(f"{create} {part} PARTITION OF {self.name} FOR VALUES WITH (MODULUS 2, REMAINDER {number}) {fill}")
+                made.append(
+                    f"{create} {part} PARTITION OF {self.name} FOR VALUES WITH (MODULUS 2, REMAINDER {number}) {fill}"
+                )
         made += [f"ALTER TABLE {self.name} ALTER v SET STORAGE EXTERNAL", self._fixed_rows()]
         made += self.rng.sample([self._rows(0, self.size), self._index()], 2)
         queries = f"SELECT point(i, {self.dimensions}, 1000) AS v FROM generate_series(-150, -1) i"
@@ -41,7 +43,9 @@ class Table:
         rng, first = self.rng, self.rng.randrange(2 * self.size)
         last = first + rng.choice([1, 5, 30, self.size // 3, self.size])
         some = rng.choice([f"id BETWEEN {first} AND {last}"] * 4 + [f"id >= 0 AND id % 3 = {first % 3}"])
-        nearest = f"SELECT id FROM {self.name} WHERE id >= 0 AND {self.predicate} ORDER BY {self._distance(self._query())}"
+        nearest = (
+            f"SELECT id FROM {self.name} WHERE id >= 0 AND {self.predicate} ORDER BY {self._distance(self._query())}"
+        )
         return rng.choice(
             [
                 f"{self._rows(first, last)} ON CONFLICT DO NOTHING",
@@ -77,7 +81,8 @@ class Table:
         if form == "lateral":
             distance = self._distance(f"q.v::{self.kind}")
             outer = f"FROM (TABLE {self.name}_queries OFFSET {rng.randrange(140)} LIMIT 3) q"
-        found = f"SELECT (id, {distance})::hit FROM {self.name} WHERE {where} ORDER BY {distance} LIMIT {k} OFFSET {skipped}"
+        found = f"SELECT (id, {distance})::hit FROM {self.name} WHERE {where} ORDER BY {distance}"
+        found += f" LIMIT {k} OFFSET {skipped}"
         return f"SELECT check_answer(ARRAY({found}), {self._visible(distance, where)}, {k}, {skipped}) {outer}"
 
     def cursor(self) -> str:

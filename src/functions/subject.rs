@@ -13,12 +13,14 @@ use crate::index::source::KeyReader;
 use crate::pg::access::{ADDRESS_COLUMN, require_all_rows};
 use crate::pg::build_scan::BuildScan;
 use crate::pg::call::{Call, required};
-use crate::pg::datum::Value;
+use crate::pg::datum::{Value, fields};
 use crate::pg::error::{Code, fail};
 use crate::pg::heap::show_row;
+use crate::pg::options::Options;
 use crate::pg::policy::Policy;
 use crate::pg::relation::{Kind, Lock, Relation, table_of};
 use crate::pg::snapshot::Snapshot;
+use crate::pg::spi;
 use crate::pg::usable::Obstacle;
 use crate::pg::vector::VectorType;
 
@@ -48,8 +50,8 @@ pub fn table_behind(oid: Oid) -> Oid {
 fn only_index(table: &Relation) -> Relation {
     // REINDEX CONCURRENTLY swaps two indexes' validity, and one look can fall across the swap.
     let valid = || indexes_on(table).into_iter().filter(Relation::is_valid).collect::<Vec<_>>();
-    let mut found = Some(valid()).filter(|found| found.len() == 1).unwrap_or_else(valid);
-    if found.len() > 1 {
+    let found = Some(valid()).filter(|found| found.len() == 1).unwrap_or_else(valid);
+    if found.len() > 1 && !are_alike(&found) {
         let names: Vec<String> = found.iter().map(Relation::name).collect();
         let message = format!("table \"{}\" has {} dbin indexes", table.name(), found.len());
         fail(Code::ERRCODE_AMBIGUOUS_PARAMETER, message, format!("Name the index instead: {}.", names.join(", ")));
@@ -62,7 +64,18 @@ fn only_index(table: &Relation) -> Relation {
             "Use ORDER BY to search them all, or name the index to search this table alone.",
         );
     }
-    found.pop().unwrap_or_else(|| no_index(format!("\"{}\" has no dbin index", table.name())))
+    found.into_iter().next().unwrap_or_else(|| no_index(format!("\"{}\" has no dbin index", table.name())))
+}
+
+/// A failed REINDEX CONCURRENTLY leaves a copy of the index, which the next TRUNCATE or rewrite makes valid.
+fn are_alike(indexes: &[Relation]) -> bool {
+    let query = "SELECT indkey, indclass, pg_get_expr(indexprs, indrelid), pg_get_expr(indpred, indrelid)
+                 FROM pg_index WHERE indexrelid = $1";
+    let definition = |index: &Relation| {
+        let Options { weights, matrix, .. } = Options::of(index);
+        (spi::catalog::<4>(query, &fields![index.oid()]), weights, matrix)
+    };
+    indexes.windows(2).all(|pair| definition(&pair[0]) == definition(&pair[1]))
 }
 
 impl Subject {

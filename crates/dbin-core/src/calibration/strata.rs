@@ -7,7 +7,8 @@
 
 use crate::space::quantile;
 
-/// The width of a void, as a ratio of squared distances.
+/// The width of a void, as a ratio of squared distances. Columns of whole numbers leave such voids too, at some cost in rows
+/// scanned, but a wider one would overlook clips that move fast.
 const VOID: f32 = 4.0;
 /// A void holds at most this share of the rows on its thinner side.
 const EMPTY: f64 = 0.1;

@@ -43,6 +43,7 @@ def test_generated_columns_are_computed(db, since, kind, major):
         ("ADD CONSTRAINT small CHECK (cluster_id < 1000)", "2BP01", "small"),
         ("ADD CONSTRAINT whole CHECK (items IS DISTINCT FROM NULL)", "2BP01", "whole"),
         ("ADD next integer GENERATED ALWAYS AS (cluster_id + 1) STORED", "2BP01", "next"),
+        ("REPLICA IDENTITY NOTHING; CREATE PUBLICATION part FOR TABLE items WHERE (cluster_id = 1)", "2BP01", "part"),
         ("SET (user_catalog_table = true)", "0A000", "catalog"),
     ],
 )
@@ -126,6 +127,73 @@ def test_a_query_that_needs_every_row_gets_every_row(db, query):
     db.execute(f"{INDEX}; SET dbin.tolerance = 0.5; SET enable_seqscan = off; SET enable_sort = off")
     statement = f"SELECT q.id, answer::text FROM queries q, LATERAL ({query}) answer ORDER BY 1"
     assert through_dbin(db, statement) == by_sequential_scan(db, statement)
+
+
+@pytest.mark.parametrize(
+    ("query", "target"),
+    [
+        ("SELECT id FROM items JOIN others o USING (id) WHERE items.id + o.n = 2 * q.row ORDER BY v <-> q.v", 0.5),
+        ("SELECT 1 FROM (SELECT row_number() OVER (ORDER BY v <-> q.v) AS n FROM items) s WHERE n > 1995", 0.5),
+        ("SELECT id FROM (SELECT id FROM items ORDER BY v <-> q.v OFFSET 0) s WHERE id = q.row", None),
+        ("SELECT id FROM items JOIN others o USING (id) WHERE o.n + id = 2 * q.row ORDER BY v <-> q.v FOR SHARE", 1),
+        (
+            "SELECT id + 0 * random() FROM items JOIN others o USING (id) WHERE o.n + id = 2 * q.row ORDER BY v <-> q.v",
+            1,
+        ),
+    ],
+)
+def test_a_limit_is_not_short_for_a_row_that_was_missed(db, query, target):
+    rows = np.random.default_rng(0).random((2150, 16), np.float32)
+    vectors.load(db, "items", rows[:2000])
+    vectors.load(db, "queries", rows[2000:])
+    db.execute(
+        f"""ALTER TABLE queries ADD "row" integer; CREATE TABLE others AS SELECT id, id AS n FROM items;
+            UPDATE queries q SET "row" = (SELECT id FROM items ORDER BY v <-> q.v LIMIT 1 OFFSET 12);
+            {INDEX}; CREATE INDEX ON others (id); ANALYZE others;
+            SET dbin.tolerance = 0.5; SET enable_sort = off; SET work_mem = 64"""
+    )
+    statement = f"SELECT ARRAY({query} LIMIT 10) FROM queries q"
+    assert through_dbin(db, statement) == by_sequential_scan(db, statement)
+    [scan] = dbin_scans(db, statement, analyze=True)
+    assert target is None or scan["Target"] == f"tolerance {target}"
+    assert (scan["Actual Loops"] > 150) == (target == 0.5)
+
+
+def test_a_limit_above_a_join_may_collect_more_than_fits_in_memory(db):
+    db.execute(f"{LINE}; {INDEX}; SET enable_sort = off; SET work_mem = 64")
+    wide = "SELECT id, repeat('x', 500) FROM items JOIN generate_series(0, 2999) id USING (id) ORDER BY v <-> '{0,0}'"
+    assert len(assert_same_as_sequential(db, f"{wide} LIMIT 2000")) == 2000
+
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        "CREATE UNIQUE INDEX mine ON items (id) INCLUDE (cluster_id)",
+        "ALTER TABLE items ADD CONSTRAINT mine CHECK (cluster_id < id + 99)",
+        "CREATE STATISTICS mine ON id, cluster_id FROM items",
+        "CREATE VIEW mine AS TABLE items",
+    ],
+)
+def test_dbin_drop_takes_nothing_of_the_users_with_it(db, indexed, own):
+    db.execute(own)
+    with unchanged(db), refused("2BP01", "mine"):
+        call(db, "dbin_drop", "items")
+
+
+@pytest.mark.parametrize("change", ["ALTER TABLE items ALTER id TYPE bigint", "TRUNCATE items", "DROP INDEX items_v"])
+def test_a_trace_does_not_go_on_in_an_index_that_was_replaced(db, change):
+    db.execute(f"{LINE}; {INDEX}")
+    db.execute(f"BEGIN; DECLARE walk CURSOR FOR SELECT dbin_trace('items', '{{0,0}}', 900); MOVE walk; {change}")
+    with refused("55006", "dbin_trace"):
+        db.execute("FETCH ALL FROM walk")
+
+
+def test_explain_has_no_counts_under_a_partitioned_tables_policy(db, connect):
+    vectors.load_partitioned(db, "items", samples.blobs(3000, 2), "hash", 2)
+    db.execute(f"{INDEX}; GRANT SELECT ON items TO bob; ALTER TABLE items ENABLE ROW LEVEL SECURITY")
+    db.execute("CREATE POLICY half ON items USING (id < 2500)")
+    for connection, is_shown in [(db, True), (connect("bob"), False)]:
+        assert ["Rows Scanned" in scan for scan in dbin_scans(connection, NEAREST, analyze=True)] == [is_shown] * 2
 
 
 def error_of(db, statement):

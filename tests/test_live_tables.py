@@ -96,6 +96,22 @@ def test_growing_tenfold(db):
     assert_mended(db, rows, usual(500, 1))
 
 
+@pytest.mark.parametrize(("before", "after"), [(1000, 2000), (1000, 20_000), (10_000, 30_000)])
+@pytest.mark.parametrize("dimensions", [3, 16])
+def test_growth_shrinks_the_ball_below_those_that_were_calibrated_for_its_k(db, before, after, dimensions):
+    rng = np.random.default_rng(0)
+    rows, queries = (rng.random((count, dimensions), np.float32) for count in (after, 1000))
+    vectors.load(db, "items", rows[:before])
+    vectors.load(db, "queries", queries)
+    db.execute("CREATE INDEX ON items USING dbin (v); SET dbin.audit_rate = 0")
+    vectors.append(db, "items", rows[before:], first_id=before)
+    for k in (1, 10, 50):
+        answers = search_all(db, "items", "queries", k=k, tolerance=0.95)
+        grades = exact.grade(rows, queries, answers.ids, exact.nearest_distances(rows, queries, k))
+        assert Target("tolerance", 0.95).is_kept(grades)
+        assert answers.confidence.mean() < grades.exact.mean() + 0.02
+
+
 def test_losing_nine_rows_in_ten(db):
     rows, left = usual(30_000), slice(None, None, 10)
     vectors.load(db, "items", rows)

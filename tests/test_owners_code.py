@@ -30,6 +30,7 @@ CALLS = [
     "SELECT dbin_advise('items', 'v')",
     "SELECT dbin_maintain_index('items_v')",
     "SELECT dbin_calibrate('items', 'queries', 'v')",
+    "SELECT dbin_calibrate('items', 'items', ARRAY['id', 'cluster_id'])",
     "SELECT dbin_drop('items')",
 ]
 

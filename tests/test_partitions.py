@@ -117,3 +117,19 @@ def test_two_shards_search_at_home_and_send_only_candidates(db, server):
             assert used.seq_scan <= before + 3
         with refused("0A000", "foreign"):
             call(db, "dbin_build", "items", "v")
+
+
+def test_a_built_table_is_attached_and_detached_as_the_manual_says(db):
+    rows = samples.blobs(1500, 4)
+    db.execute("CREATE TABLE whole (id integer PRIMARY KEY, v real[]) PARTITION BY range (id)")
+    vectors.load(db, "items", rows[:1000])
+    for table in ("whole", "items"):
+        call(db, "dbin_build", table, "v")
+    db.execute("DROP TRIGGER zz_dbin_cluster_id ON items; ALTER TABLE whole ATTACH PARTITION items DEFAULT")
+    vectors.append(db, "whole", rows[1000:1200], first_id=1000)
+    assert_exact_search(db, rows[:1200], rows[:2], table="whole")
+    assert scalar(db, "SELECT count(cluster_id) FROM items") == 1200
+    db.execute("ALTER TABLE whole DETACH PARTITION items")
+    call(db, "dbin_build", "items", "v")
+    vectors.append(db, "items", rows[1200:], first_id=1200)
+    assert scalar(db, "SELECT count(cluster_id) FROM items") == 1500

@@ -44,3 +44,15 @@ $$;
 CREATE FUNCTION check_count(answer bigint, expected bigint) RETURNS void LANGUAGE sql
 RETURN check_equal(
     CASE WHEN current_setting('transaction_isolation') = 'read committed' THEN answer ELSE expected END, expected);
+
+-- A partitioned index would adopt what a failed REINDEX CONCURRENTLY has left, and so be invalid itself.
+CREATE PROCEDURE drop_invalid_indexes(parent regclass) LANGUAGE plpgsql AS $$
+DECLARE
+    leftover regclass;
+BEGIN
+    FOR leftover IN SELECT indexrelid FROM pg_index JOIN pg_partition_tree(parent) ON relid = indrelid WHERE NOT indisvalid
+    LOOP
+        EXECUTE format('DROP INDEX %s', leftover);
+    END LOOP;
+END
+$$;

@@ -29,6 +29,7 @@ TARGETS = (
 CONFLICTS = ("40001", "40P01")
 # A cursor or a concurrent build has the table; a rollback has closed the cursor; the index was replaced meanwhile.
 IN_USE, NO_CURSOR, REPLACED = "55006", "34000", "42P01"
+CANCELLED = "57014"
 
 
 def _choose(rng: Random, table: Table, name: str, state: TransactionStatus, held: set[str]) -> Step:
@@ -58,7 +59,8 @@ def _choose(rng: Random, table: Table, name: str, state: TransactionStatus, held
         case "ddl":
             return Step(name, table.ddl(), (IN_USE,))
         case "outside":
-            return Step(name, table.outside_transactions(), (IN_USE,))
+            statement = table.outside_transactions()
+            return Step(name, statement, (CANCELLED,) if "FREEZE" in statement else (IN_USE,))
         case "begin":
             return Step(name, f"BEGIN ISOLATION LEVEL {rng.choice(LEVELS[:2] if name == STANDBY else LEVELS)}")
         case "savepoint":

@@ -61,7 +61,7 @@ class Table:
     def search(self) -> str:
         rng, query = self.rng, self._query()
         k, distance = rng.choice([1, 2, 10, 10, 60, 1200]), self._distance(query)
-        form = rng.choice(["order", "order", "order", "lateral", "window", "knn", "rows", "count"])
+        form = rng.choice(["order", "order", "order", "lateral", "window", "join", "knn", "rows", "count"])
         if form == "count":
             return f"SELECT check_count(count(*), {FIXED_ROWS}) FROM dbin_knn('{self.name}', {query}, {FIXED_ROWS})"
         if form in ("knn", "rows"):
@@ -77,6 +77,11 @@ class Table:
         if form == "window":
             counted = f"SELECT count(*) OVER () FROM {self.name} WHERE {where} ORDER BY {distance} LIMIT 1"
             return f"SELECT check_equal(coalesce(({counted}), 0), cardinality({self._visible(distance, where)}))"
+        if form == "join":
+            every = rng.choice([2, 50, 400])
+            others = f"(SELECT i AS id FROM generate_series(-400, {4 * self.size}, {every}) i) others"
+            found = f"SELECT (id, {distance})::hit FROM {self.name} JOIN {others} USING (id) WHERE {where}"
+            return f"SELECT check_answer(ARRAY({found} ORDER BY {distance} LIMIT {k}), ARRAY({found}), {k}, 0)"
         outer, skipped = "", rng.choice([0, 0, 0, 7])
         if form == "lateral":
             distance = self._distance(f"q.v::{self.kind}")
@@ -110,7 +115,7 @@ class Table:
         drop = f"SELECT dbin_drop('{name}')" if self.style == "built" else f"DROP INDEX {self.index_name}"
         return rng.choice(
             [
-                f"LOCK {name}; {drop}; {self._index()}",
+                f"LOCK {name}; {drop}; CALL drop_invalid_indexes('{name}'); {self._index()}",
                 f"LOCK {name}; TRUNCATE {name}; {self._fixed_rows()}; {self._rows(0, rng.choice([0, self.size]))}",
                 f"ALTER TABLE {name} ALTER tag TYPE {rng.choice(['integer', 'bigint'])} USING tag + 0",
                 f"ALTER TABLE {name} DROP IF EXISTS extra, ADD extra integer DEFAULT 1",

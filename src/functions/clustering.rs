@@ -300,6 +300,7 @@ pub fn drop_all(call: &Call) -> Option<Value> {
         fail(Code::ERRCODE_UNDEFINED_OBJECT, format!("table {name} has nothing that dbin_build added"), hint);
     }
     if let Some(label) = label {
+        alter::check_dropped_column(oid, &label.name, MARKER);
         if let Some(carrier) = replication::carrier(oid, &label.name) {
             let hint = "If the other server has this column too, run dbin_drop there, on the publisher first.";
             warn(format!("column \"{}\" is dropped from table {name}, which is in {carrier}", label.name), hint);

@@ -12,6 +12,7 @@ use crate::index::open::Index;
 use crate::index::sampling::{Queries, Sampled};
 use crate::index::source::{Source, Visit};
 use crate::pg::access::has_rights_of;
+use crate::pg::expression::load_for_planner;
 use crate::pg::guard::attempt;
 use crate::pg::owner::as_owner;
 use crate::pg::relation::{Lock, Relation};
@@ -82,6 +83,7 @@ impl QueryTable {
         let metric = index.generation.metric().clone();
         let options =
             FitOptions { clusters: None, metric, standardize: false, covariance: Covariance::Shared, seed: 0 };
+        load_for_planner(&self.table);
         let scan = |_| Sampled::scan(&mut source, &options, index.dimensions(), false).into_queries();
         Some(Snapshot::for_reading([&self.table], scan)).filter(|queries| queries.len() >= MIN_QUERIES)
     }

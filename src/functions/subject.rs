@@ -64,7 +64,12 @@ fn only_index(table: &Relation) -> Relation {
             "Use ORDER BY to search them all, or name the index to search this table alone.",
         );
     }
-    found.into_iter().next().unwrap_or_else(|| no_index(format!("\"{}\" has no dbin index", table.name())))
+    found.into_iter().next().unwrap_or_else(|| {
+        let message = format!("\"{}\" has no dbin index", table.name());
+        let Some(invalid) = indexes_on(table).pop() else { no_index(message) };
+        let hint = format!("\"{}\" is not valid. Wait for its build to finish, or make it again.", invalid.name());
+        fail(Code::ERRCODE_UNDEFINED_OBJECT, message, hint)
+    })
 }
 
 /// A failed REINDEX CONCURRENTLY leaves a copy of the index, which the next TRUNCATE or rewrite makes valid.

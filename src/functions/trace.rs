@@ -14,12 +14,15 @@ use crate::index::scan::{self, IndexStore, Judge};
 use crate::pg::access::require_select;
 use crate::pg::call::Call;
 use crate::pg::datum::{Value, fields};
+use crate::pg::error::{Code, fail};
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::snapshot::Snapshot;
 
 struct Trace {
     table: Oid,
     index: Oid,
+    /// Nothing keeps this session from altering the table between two calls.
+    files: [Oid; 2],
     id_columns: Vec<i16>,
     /// `None` once the search is over.
     query: Option<Vec<f64>>,
@@ -43,6 +46,7 @@ pub fn steps(call: &Call) -> Option<Value> {
         Trace {
             table: subject.table.oid(),
             index: subject.single().index.oid(),
+            files: files_of(subject.single()),
             id_columns: subject.id_columns(),
             query: arguments::query(call, subject.key_type()),
             request,
@@ -53,10 +57,19 @@ pub fn steps(call: &Call) -> Option<Value> {
     call.stream(start, Trace::next)
 }
 
+fn files_of(part: &Part) -> [Oid; 2] {
+    [&part.table, &part.index].map(Relation::file_number)
+}
+
 impl Trace {
     fn next(&mut self) -> Option<Vec<Option<Value>>> {
         let query = self.query.take()?;
-        let part = Part::still_usable(Relation::open(self.table, Lock::Read), Relation::open(self.index, Lock::Read));
+        let opened = Relation::try_open(self.table, Lock::Read).zip(Relation::try_open(self.index, Lock::Read));
+        let part = opened.map(|(table, index)| Part::still_usable(table, index));
+        let Some(part) = part.filter(|part| files_of(part) == self.files) else {
+            let message = "the index was dropped or rebuilt while dbin_trace was reading it";
+            fail(Code::ERRCODE_OBJECT_IN_USE, message, "Close the cursor before altering its table.")
+        };
         Snapshot::for_reading([&part.table], |snapshot| self.step(&part, snapshot, query))
     }
 

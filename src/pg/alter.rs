@@ -66,6 +66,22 @@ pub fn check_rewrite(table: &Relation, column: i16, satisfied: &str) {
     replication::check_unlogged_values(table, &column.name);
 }
 
+/// Refuses to drop `column` from the table and its partitions if anything depends on it but the constraint `marker` and
+/// plain indexes on it alone. DROP COLUMN would take indexes and constraints with it, unasked.
+pub fn check_dropped_column(table: Oid, column: &str, marker: &str) {
+    let query = "SELECT pg_describe_object(classid, objid, objsubid) FROM pg_depend
+                 JOIN pg_attribute a ON (refclassid, refobjid, refobjsubid) = ('pg_class'::regclass, attrelid, attnum)
+                 LEFT JOIN pg_constraint c ON (classid, objid) = (c.tableoid, c.oid)
+                 LEFT JOIN pg_index ON (classid, objid) = ('pg_class'::regclass, indexrelid)
+                 WHERE attrelid IN (SELECT $1::oid UNION SELECT relid::oid FROM pg_partition_tree($1)) AND attname = $2::name
+                   AND classid <> 'pg_attrdef'::regclass AND (conname = $3::name OR contype = 'n') IS NOT TRUE
+                   AND (indkey::text = attnum::text AND NOT indisunique) IS NOT TRUE ORDER BY 1";
+    if let Some([dependant]) = spi::catalog(query, &fields![table, column, marker]).first() {
+        let message = format!("{dependant} depends on column \"{column}\"");
+        fail(Code::ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST, message, "Drop it first, or define it without that column.");
+    }
+}
+
 /// Unique and exclusion constraints are not among these: building their indexes checks them. Column 0 is the whole row.
 fn dependant(table: &Relation, column: i16, satisfied: &str) -> Option<String> {
     // SAFETY: returns null or a fresh list of expressions.
@@ -78,6 +94,8 @@ fn dependant(table: &Relation, column: i16, satisfied: &str) -> Option<String> {
                  UNION ALL SELECT format('generated column %I', attname) FROM pg_depend
                  JOIN pg_attrdef d ON classid = 'pg_attrdef'::regclass AND objid = d.oid
                  JOIN pg_attribute ON (attrelid, attnum) = (adrelid, adnum)
-                 WHERE refobjid = $1 AND refobjsubid = $2 AND adnum <> $2";
+                 WHERE refobjid = $1 AND refobjsubid = $2 AND adnum <> $2
+                 UNION ALL SELECT format('the row filter of publication %I', pubname) FROM pg_publication_rel
+                 JOIN pg_publication p ON p.oid = prpubid WHERE prrelid = $1 AND prqual::text ~ (':varattno ' || $2 || ' ')";
     spi::catalog::<1>(query, &fields![table.oid(), i32::from(column), satisfied]).concat().into_iter().next()
 }

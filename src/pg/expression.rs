@@ -17,7 +17,7 @@ use super::guard::guard;
 use super::heap::Row;
 use super::nodes;
 use super::owner::as_owner;
-use super::relation::{Column, Relation, catalog_field};
+use super::relation::{Column, Lock, Relation, catalog_field};
 
 /// What is known of an index's key and predicate without running them.
 struct Outline {
@@ -54,6 +54,20 @@ unsafe extern "C-unwind" fn has_user_code(node: *mut Node, _: *mut c_void) -> bo
                     || pg_sys::expression_tree_walker(node, Some(has_user_code), null_mut())
             })
         })
+    }
+}
+
+/// To be called before a query on `table` is planned for a caller who may not be its owner. The planner loads the expressions
+/// of every index, which calls each function that has constant arguments, unless they are in the cache already.
+pub fn load_for_planner(table: &Relation) {
+    for member in table.family(Lock::Read).into_iter().map(|oid| Relation::open(oid, Lock::Read)) {
+        for index in member.indexes().into_iter().filter_map(|oid| Relation::try_open(oid, Lock::Read)) {
+            // SAFETY: the index is open.
+            as_owner(member.owner(), || unsafe {
+                pg_sys::RelationGetIndexExpressions(index.raw());
+                pg_sys::RelationGetIndexPredicate(index.raw());
+            });
+        }
     }
 }
 

@@ -26,6 +26,7 @@ guarded! {
     fn IndexFreeSpaceMapVacuum(relation: Relation);
     fn datumIsEqual(left: Datum, right: Datum, by_value: bool, length: c_int) -> bool;
     fn RelationGetPartitionQual(relation: Relation) -> *mut List;
+    fn ExecReScanLimit(node: *mut pg_sys::LimitState);
     fn ReadNextMultiXactId() -> u32;
     fn make_new_heap(old: Oid, tablespace: Oid, method: Oid, persistence: c_char, lock: LOCKMODE) -> Oid;
     fn finish_heap_swap(

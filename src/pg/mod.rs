@@ -26,7 +26,7 @@ mod chunk_tree;
 pub mod datum;
 pub mod error;
 pub mod expression;
-mod ffi;
+pub mod ffi;
 pub mod guard;
 pub mod heap;
 mod hints;

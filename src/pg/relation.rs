@@ -113,6 +113,11 @@ impl Relation {
         Self(raw)
     }
 
+    /// Changes when the relation is rewritten or rebuilt.
+    pub fn file_number(&self) -> Oid {
+        self.class().relfilenode
+    }
+
     pub fn raw(&self) -> pg_sys::Relation {
         self.0
     }

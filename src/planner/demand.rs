@@ -34,6 +34,8 @@ pub unsafe fn limit_of(root: *mut PlannerInfo, rel: *mut RelOptInfo) -> (Limit, 
             // A sort on further keys, like WITH TIES, looks one row past the last.
             let peeks = keys.len() > 1 || query.limitOption == pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES;
             (Limit::Own { count: query.limitCount, offset: query.limitOffset, peeks }, wanted)
+        } else if is_volatile_below_limit(root) {
+            (Limit::None, USUAL)
         } else {
             (Limit::Distant(wanted.min(1e6) as i32), wanted)
         }
@@ -44,6 +46,18 @@ fn has_limit(query: &pg_sys::Query) -> bool {
     // SAFETY: a query's LIMIT is null or an expression.
     unsafe { downcast::<pg_sys::Const, _>(query.limitCount, NodeTag::T_Const) }
         .map_or(!query.limitCount.is_null(), |count| !count.constisnull)
+}
+
+/// Such a query cannot be [run again](super::retry).
+///
+/// # Safety
+/// `root` is the planner's, and its query or one round it has a LIMIT.
+unsafe fn is_volatile_below_limit(root: *mut PlannerInfo) -> bool {
+    // SAFETY: the outer queries are being planned.
+    unsafe {
+        pg_sys::contain_volatile_functions((*root).parse.cast())
+            || !has_limit(&*(*root).parse) && is_volatile_below_limit((*root).parent_root)
+    }
 }
 
 /// Whether the rows stream through the queries round this one, up to one with a LIMIT.

@@ -10,13 +10,14 @@ use pgrx::PgMemoryContexts;
 use pgrx::pg_sys::{self, CustomScanState, Datum, ExprState, Node, NodeTag, PlanState, ScanState, TupleTableSlot};
 
 use super::plan::{Limit, Methods, NAME, Spec};
+use super::retry;
 use super::stream::{Demand, Effort, Stream};
 use crate::pg::access::hides_rows;
 use crate::pg::datum::{Value, from_server, to_server};
 use crate::pg::guard::guard;
 use crate::pg::heap::Fetcher;
 use crate::pg::memory::{Scratch, within};
-use crate::pg::nodes::{list_of, make, pointers};
+use crate::pg::nodes::{downcast, list_of, make, pointers};
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::toast::Detoaster;
@@ -64,6 +65,35 @@ struct Scan {
     stream: Option<Stream>,
     effort: Effort,
     passes: u64,
+    /// Overrides a guess at the LIMIT.
+    is_exact: bool,
+}
+
+/// One of our scans whose LIMIT stands farther up.
+#[derive(Clone, Copy, PartialEq)]
+pub struct GuessingScan(*mut PlanState);
+
+impl GuessingScan {
+    /// # Safety
+    /// `node` has begun, and the result is used only until it ends and while it is not running.
+    pub unsafe fn of(node: *mut PlanState) -> Option<Self> {
+        // SAFETY: as the caller promises. Only our nodes have our methods.
+        unsafe {
+            let is_ours = downcast::<CustomScanState, _>(node, NodeTag::T_CustomScanState)?.methods == METHODS.get();
+            (is_ours && matches!(scan_of(node).spec.limit, Limit::Distant(_))).then_some(Self(node))
+        }
+    }
+
+    /// From its next pass on.
+    pub fn set_exact(self, is_exact: bool) {
+        // SAFETY: as promised to `of`.
+        unsafe { scan_of(self.0).is_exact = is_exact };
+    }
+
+    pub fn has_lost_rows(self) -> bool {
+        // SAFETY: as promised to `of`.
+        unsafe { scan_of(self.0).stream.as_ref().is_some_and(Stream::has_lost_rows) }
+    }
 }
 
 /// The ORDER BY expression, with its query evaluated and unpacked once.
@@ -160,7 +190,11 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, executor: *mut pg_
                 stream: None,
                 effort: Effort::default(),
                 passes: 0,
+                is_exact: false,
             };
+            if matches!(scan.spec.limit, Limit::Distant(_)) {
+                retry::note_guess();
+            }
             (*node.cast::<ScanNode>()).scan =
                 PgMemoryContexts::For((*executor).es_query_cxt).leak_and_drop_on_delete(scan);
         })
@@ -215,7 +249,7 @@ impl Scan {
                 (Limit::Own { peeks, .. }, Some(count)) => {
                     Demand::Known(count.saturating_add(offset.unwrap_or(0) + usize::from(peeks)))
                 }
-                (Limit::Distant(rows), _) => Demand::Guessed(rows as usize),
+                (Limit::Distant(rows), _) if !self.is_exact => Demand::Guessed(rows as usize),
                 _ => Demand::All,
             };
             self.passes += 1;
@@ -312,6 +346,20 @@ unsafe extern "C-unwind" fn end(node: *mut CustomScanState) {
     }
 }
 
+/// A partition's rows are hidden by the policies of the table that the query names.
+///
+/// # Safety
+/// `node` has begun.
+unsafe fn is_under_policy(node: *mut CustomScanState) -> bool {
+    // SAFETY: as the caller promises. The query has locked the tables that it names.
+    unsafe {
+        let entries = pointers::<pg_sys::RangeTblEntry>((*(*node).ss.ps.state).es_range_table).into_iter();
+        let mut parents = entries.filter(|entry| (**entry).rtekind == pg_sys::RTEKind::RTE_RELATION && (**entry).inh);
+        hides_rows(&Relation::borrow((*node).ss.ss_currentRelation), true)
+            || parents.any(|parent| hides_rows(&Relation::open((*parent).relid, Lock::Read), true))
+    }
+}
+
 unsafe extern "C-unwind" fn explain(
     node: *mut CustomScanState,
     ancestors: *mut pg_sys::List,
@@ -333,13 +381,17 @@ unsafe extern "C-unwind" fn explain(
                 c"Order By",
                 &from_server(pg_sys::deparse_expression(scan.spec.distance.cast(), names, (*output).verbose, false)),
             );
-            let target = if matches!(scan.spec.limit, Limit::None) { Target::EXACT } else { settings::target() };
+            let target = if scan.is_exact || matches!(scan.spec.limit, Limit::None) {
+                Target::EXACT
+            } else {
+                settings::target()
+            };
             text(c"Target", &format!("{} {}", if target.is_recall() { "recall" } else { "tolerance" }, target.value()));
             if (*output).analyze && scan.passes > 0 {
                 // Like a node's row count, these are means over its loops.
                 let (effort, passes) = (scan.effort, scan.passes as f64);
                 // The counts would tell of rows that a policy hides.
-                if !hides_rows(&Relation::borrow((*node).ss.ss_currentRelation), true) {
+                if !is_under_policy(node) {
                     number(c"Searches", effort.searches as f64 / passes, 0);
                     number(c"Clusters Scanned", effort.clusters as f64 / passes, 0);
                     number(c"Rows Scanned", effort.rows as f64 / passes, 0);

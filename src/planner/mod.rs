@@ -8,9 +8,11 @@ mod demand;
 mod executor;
 mod path;
 mod plan;
+mod retry;
 mod stream;
 
 pub fn register() {
     path::install_hook();
     plan::register();
+    retry::install_hook();
 }

@@ -1,7 +1,8 @@
 //! Yields an index's rows in order of distance, by searches for growing numbers of rows.
 //!
 //! Order is never given up. A row that one search missed and a later one finds is passed over if it would come
-//! late; the target bounds how often that happens. Rows without a distance come last, NaN before NULL.
+//! late; the target bounds how often that happens, and [`super::retry`] keeps the count right.
+//! Rows without a distance come last, NaN before NULL.
 
 use dbin_core::codes::RowId;
 use dbin_core::search::{Found, Request};
@@ -52,6 +53,8 @@ pub struct Stream {
     /// The last search came back short, so only rows without a distance are left.
     exhausted: bool,
     finished: bool,
+    yielded: usize,
+    lost_rows: bool,
     ready: std::vec::IntoIter<(RowId, Option<f64>)>,
     /// The last distance yielded, and the rows yielded at it.
     edge: Option<f64>,
@@ -70,6 +73,8 @@ impl Stream {
             searches: 0,
             exhausted: false,
             finished: false,
+            yielded: 0,
+            lost_rows: false,
             ready,
             edge: None,
             at_edge,
@@ -96,6 +101,11 @@ impl Stream {
             .into_iter();
         }
         self.ready.next()
+    }
+
+    /// Whether it has come to the last row that has a distance, having passed over others.
+    pub fn has_lost_rows(&self) -> bool {
+        self.lost_rows
     }
 
     fn request(&self) -> Request {
@@ -127,7 +137,7 @@ impl Stream {
         effort.rows += answer.rows_scanned;
         effort.doubt += 1.0 - answer.confidence;
 
-        let mut fresh = Vec::with_capacity(answer.rows.len());
+        let (found, mut fresh) = (answer.rows.len(), Vec::with_capacity(answer.rows.len()));
         for Found { distance, row } in answer.rows {
             let order = self.edge.map_or(std::cmp::Ordering::Greater, |edge| (distance + 0.0).total_cmp(&(edge + 0.0)));
             if order.is_gt() {
@@ -138,6 +148,8 @@ impl Stream {
                 fresh.push((row, Some(distance)));
             }
         }
+        self.yielded += fresh.len();
+        self.lost_rows = self.exhausted && self.yielded < found;
         Ok(fresh)
     }
 

@@ -71,8 +71,8 @@ impl Population {
 
     /// The factor on a cluster's expected count of neighbours, for the rows that it has gained.
     ///
-    /// Growth that all clusters share shrinks the query ball, which the expected counts follow. The calibration
-    /// has not seen the denser table, though, so that growth costs a margin.
+    /// Of the growth that all clusters share, this has the square root. The table's calibration adds the rest. The
+    /// audit's does not, since it has seen the denser table.
     pub fn inflation(&self, cluster: usize) -> f32 {
         if self.added == 0 {
             return 1.0;

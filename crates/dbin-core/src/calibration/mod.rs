@@ -119,7 +119,8 @@ impl Calibration {
         let most_doubt = 1.0 - target.least_confidence(k) as f32;
         let place = |level: &Level| {
             // An exact answer has full recall, so the tolerance's threshold serves a recall too.
-            let by_recall = last_within(&level.loss, budget * k as f32 / crowd).filter(|_| target.is_recall());
+            let by_recall =
+                last_within(&level.loss, budget * (k as f32 / crowd).min(1.0)).filter(|_| target.is_recall());
             let laxest = last_within(&level.miss, budget).into_iter().chain(by_recall).reduce(f32::max);
             let backstop = level.doubt.partition_point(|doubt| *doubt <= most_doubt).checked_sub(1)?;
             laxest.map(|place| level.tightened(place).min(backstop as f32))

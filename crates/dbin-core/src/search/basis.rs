@@ -39,6 +39,14 @@ pub enum Basis {
     Audit,
 }
 
+/// The rows inside the query ball, dead and filtered ones included.
+#[derive(Clone, Copy)]
+pub struct Crowd {
+    pub rows: f32,
+    /// The rows in the scanned clusters, for each that they had when the table was calibrated.
+    pub growth: f32,
+}
+
 pub fn is_familiar(view: View, position: Position) -> bool {
     view.calibration.coverage().is_none_or(|coverage| coverage.typical.hold(position))
 }
@@ -68,7 +76,14 @@ impl Basis {
     }
 
     /// See [`Calibration::rule`].
-    pub fn rule<'a>(self, view: View<'a>, outlook: &Outlook, k: usize, crowd: f32, target: Target) -> Option<Rule<'a>> {
+    pub fn rule<'a>(
+        self,
+        view: View<'a>,
+        outlook: &Outlook,
+        k: usize,
+        crowd: Crowd,
+        target: Target,
+    ) -> Option<Rule<'a>> {
         let (calibration, margin) = match self {
             Self::None => return None,
             Self::Table | Self::TableThenAudit => (view.calibration, 1.0),
@@ -76,6 +91,11 @@ impl Basis {
             Self::Audit => (view.correction.learned?, if view.correction.trusted { 1.0 } else { UNCHECKED_STRICTNESS }),
         };
         let target = target.split(calibration.allowance(outlook.gap(0)));
-        Some(calibration.rule(k, crowd, target)?.stricter(margin * view.correction.strictness))
+        // The audit's calibration is renewed as the table grows.
+        let growth = if self == Self::Audit { crowd.growth.min(1.0) } else { crowd.growth };
+        // The rule is that for the rows which a ball of this size held at the calibration, and λ grows with the rows.
+        // `Population::inflation` has the other root of that factor.
+        let margin = margin * growth.max(1.0).sqrt() * view.correction.strictness;
+        Some(calibration.rule(k, (crowd.rows / growth).max(1.0), target)?.stricter(margin))
     }
 }

@@ -8,8 +8,8 @@ mod interface;
 mod pool;
 mod rates;
 
-use self::basis::Basis;
 pub use self::basis::Correction;
+use self::basis::{Basis, Crowd};
 use self::drift::drift_duties;
 pub(crate) use self::frontier::Frontier;
 pub use self::interface::{Answer, Course, LeftOut, Request, Step, Store, Superseded, View};
@@ -116,7 +116,7 @@ impl Search {
         let outlook = Outlook::new(narrow(&point).collect(), engine, left_out.displacement.clone());
         let position = outlook.position(&engine.spreads);
         let basis = Basis::of(view, &outlook, position, request);
-        let rule = basis.rule(view, &outlook, request.k, request.k as f32, request.target);
+        let rule = basis.rule(view, &outlook, request.k, Crowd { rows: request.k as f32, growth: 1.0 }, request.target);
         let (mut frontier, coefficients) = (Frontier::new(outlook), rule.map_or(PRIOR, |rule| rule.coefficients));
         frontier.restart(engine, view.population, (!request.paper_rule).then_some(coefficients));
         let certain = request.paper_rule || rule.is_none();
@@ -300,9 +300,10 @@ impl Search {
 
     /// The calibrated rule for the ball as it is now, if the sample can vouch for it.
     fn rule<'a>(&self, view: View<'a>, target: Target) -> Option<Rule<'a>> {
-        // Where rows have been vacuumed away, the ball is as large as one that held more when it was calibrated.
-        let thinning = (self.passed[0] as f32 / self.passed[1].max(1) as f32).max(1.0);
-        let crowd = (self.request.k + self.pool.rejected()) as f32 * thinning;
+        let crowd = Crowd {
+            rows: (self.request.k + self.pool.rejected()) as f32,
+            growth: self.passed[1].max(1) as f32 / self.passed[0].max(1) as f32,
+        };
         let resolved =
             self.pool.squared_radius().sqrt() > 100.0 * self.frontier.blur() || self.pool.squared_radius() == 0.0;
         let rule =

@@ -78,6 +78,7 @@ def steps(runner: Runner, seed: int) -> Iterator[Step]:
     has_pgvector = runner.connection("a").execute("SELECT FROM pg_extension WHERE extname = 'vector'").rowcount > 0
     tables = [Table(f"t{number}", rng, has_pgvector) for number in range(rng.choice([1, 1, 2]))]
     yield from (Step("a", statement) for table in tables for statement in table.create())
+    yield from (Step(name, rng.choice(TARGETS[:4])) for name in WRITERS)
     for _ in range(STEPS):
         table = rng.choice(tables)
         free = runner.free_among(WRITERS)

@@ -74,18 +74,20 @@ class Table:
             visible = self._visible(distance, f"{self.predicate} AND {distance} <> 'NaN'")
             return f"SELECT check_answer(ARRAY({found}), {visible}, {k}, 0)"
         where = f"{self.predicate} AND {rng.choice(FILTERS)}"
+        outer, skipped = "", rng.choice([0, 0, 0, 7])
+        # A row is seldom missed, so these forms are tried on several queries.
+        if form != "order":
+            distance = self._distance(f"q.v::{self.kind}")
+            outer = f"FROM (TABLE {self.name}_queries OFFSET {rng.randrange(140)} LIMIT {8 if k < 100 else 2}) q"
         if form == "window":
             counted = f"SELECT count(*) OVER () FROM {self.name} WHERE {where} ORDER BY {distance} LIMIT 1"
-            return f"SELECT check_equal(coalesce(({counted}), 0), cardinality({self._visible(distance, where)}))"
+            expected = f"SELECT count(*) FROM {self.name} WHERE {where}"
+            return f"SELECT check_equal(coalesce(({counted}), 0), ({expected})) {outer}"
         if form == "join":
-            every = rng.choice([2, 50, 400])
-            others = f"(SELECT i AS id FROM generate_series(-400, {4 * self.size}, {every}) i) others"
-            found = f"SELECT (id, {distance})::hit FROM {self.name} JOIN {others} USING (id) WHERE {where}"
-            return f"SELECT check_answer(ARRAY({found} ORDER BY {distance} LIMIT {k}), ARRAY({found}), {k}, 0)"
-        outer, skipped = "", rng.choice([0, 0, 0, 7])
-        if form == "lateral":
-            distance = self._distance(f"q.v::{self.kind}")
-            outer = f"FROM (TABLE {self.name}_queries OFFSET {rng.randrange(140)} LIMIT 3) q"
+            # A snapshot can see two rows of one key, so the planner must not know that the join is on one.
+            others = f"generate_series(-400, {4 * self.size}, {rng.choice([10, 50, 400])}) i ON i = id + 0"
+            found = f"SELECT (id, {distance})::hit FROM {self.name} JOIN {others} WHERE {where}"
+            return f"SELECT check_answer(ARRAY({found} ORDER BY {distance} LIMIT {k}), ARRAY({found}), {k}, 0) {outer}"
         found = f"SELECT (id, {distance})::hit FROM {self.name} WHERE {where} ORDER BY {distance}"
         found += f" LIMIT {k} OFFSET {skipped}"
         return f"SELECT check_answer(ARRAY({found}), {self._visible(distance, where)}, {k}, {skipped}) {outer}"

@@ -66,16 +66,18 @@ pub fn check_rewrite(table: &Relation, column: i16, satisfied: &str) {
     replication::check_unlogged_values(table, &column.name);
 }
 
-/// Refuses to drop `column` from the table and its partitions if anything depends on it but the constraint `marker` and
-/// plain indexes on it alone. DROP COLUMN would take indexes and constraints with it, unasked.
+/// Refuses to drop `column` from the table and its partitions if anything depends on it but the constraint `marker`,
+/// plain indexes on it alone and dbin indexes that include it. DROP COLUMN would take indexes and constraints with it.
 pub fn check_dropped_column(table: Oid, column: &str, marker: &str) {
     let query = "SELECT pg_describe_object(classid, objid, objsubid) FROM pg_depend
                  JOIN pg_attribute a ON (refclassid, refobjid, refobjsubid) = ('pg_class'::regclass, attrelid, attnum)
                  LEFT JOIN pg_constraint c ON (classid, objid) = (c.tableoid, c.oid)
                  LEFT JOIN pg_index ON (classid, objid) = ('pg_class'::regclass, indexrelid)
+                 LEFT JOIN pg_class i ON i.oid = indexrelid LEFT JOIN pg_am m ON m.oid = relam
                  WHERE attrelid IN (SELECT $1::oid UNION SELECT relid::oid FROM pg_partition_tree($1)) AND attname = $2::name
                    AND classid <> 'pg_attrdef'::regclass AND (conname = $3::name OR contype = 'n') IS NOT TRUE
-                   AND (indkey::text = attnum::text AND NOT indisunique) IS NOT TRUE ORDER BY 1";
+                   AND (indkey::text = attnum::text AND NOT indisunique OR amname = 'dbin' AND indkey[1] = attnum) IS NOT TRUE
+                 ORDER BY 1";
     if let Some([dependant]) = spi::catalog(query, &fields![table, column, marker]).first() {
         let message = format!("{dependant} depends on column \"{column}\"");
         fail(Code::ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST, message, "Drop it first, or define it without that column.");

@@ -137,7 +137,7 @@ def test_a_query_that_needs_every_row_gets_every_row(db, query):
         ("SELECT id FROM (SELECT id FROM items ORDER BY v <-> q.v OFFSET 0) s WHERE id = q.row", None),
         ("SELECT id FROM items JOIN others o USING (id) WHERE o.n + id = 2 * q.row ORDER BY v <-> q.v FOR SHARE", 1),
         (
-            "SELECT id + 0 * random() FROM items JOIN others o USING (id) WHERE o.n + id = 2 * q.row ORDER BY v <-> q.v",
+            "SELECT id + 0 * random() FROM items JOIN others USING (id) WHERE n + id = 2 * q.row ORDER BY v <-> q.v",
             1,
         ),
     ],
@@ -163,6 +163,10 @@ def test_a_limit_above_a_join_may_collect_more_than_fits_in_memory(db):
     db.execute(f"{LINE}; {INDEX}; SET enable_sort = off; SET work_mem = 64")
     wide = "SELECT id, repeat('x', 500) FROM items JOIN generate_series(0, 2999) id USING (id) ORDER BY v <-> '{0,0}'"
     assert len(assert_same_as_sequential(db, f"{wide} LIMIT 2000")) == 2000
+    # Each pass of the inner LIMIT is given up halfway.
+    assert_same_as_sequential(
+        db, f"SELECT ARRAY(SELECT id FROM ({wide} LIMIT 900 + n) s LIMIT n) FROM generate_series(1, 5) n"
+    )
 
 
 @pytest.mark.parametrize(

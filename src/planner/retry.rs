@@ -168,6 +168,7 @@ impl Collector {
     unsafe fn collect(&self) {
         // SAFETY: as the caller promises. The store copies each row.
         unsafe {
+            pg_sys::ExecClearTuple(self.stored);
             pg_sys::tuplestore_clear(self.rows);
             loop {
                 let row = pg_sys::ffi::pg_guard_ffi_boundary(|| (self.inner)(self.limit));

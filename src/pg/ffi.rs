@@ -42,8 +42,12 @@ guarded! {
     fn HeapTupleHeaderAdvanceLatestRemovedXid(row: pg_sys::HeapTupleHeader, horizon: *mut pg_sys::TransactionId);
 }
 #[cfg(not(feature = "pg15"))]
-pub use pg_sys::HeapTupleHeaderAdvanceConflictHorizon as advance_conflict_horizon;
+guarded! {
+    fn HeapTupleHeaderAdvanceConflictHorizon(row: pg_sys::HeapTupleHeader, horizon: *mut pg_sys::TransactionId);
+}
 
+#[cfg(not(feature = "pg15"))]
+pub use self::HeapTupleHeaderAdvanceConflictHorizon as advance_conflict_horizon;
 #[cfg(feature = "pg15")]
 pub use self::HeapTupleHeaderAdvanceLatestRemovedXid as advance_conflict_horizon;
 

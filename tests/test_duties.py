@@ -258,6 +258,8 @@ def test_scans_and_rows_are_counted(db):
 
 
 def test_a_setting_outlives_the_library_loading_in_a_parallel_query(db, connect):
+    if db.info.server_version < 150008 or 160000 <= db.info.server_version < 160004:
+        pytest.skip("this release lets no extension's setting be made in a parallel query")
     db.execute(
         f"""{LINE}; CREATE FUNCTION size(v real[]) RETURNS float8 LANGUAGE plpgsql PARALLEL SAFE
             AS $$ BEGIN RETURN v <-> '{{0,0}}'; END $$"""

@@ -14,7 +14,7 @@ import xxhash
 from psycopg import sql
 
 import samples
-from checks import assert_no_internal_error, scalar
+from checks import assert_no_internal_error, refused, scalar
 from harness import vectors
 from harness.calls import call
 from harness.server import Server
@@ -246,3 +246,27 @@ def test_pages(server):
     assert not faults, "\n".join(faults)
     # A number that has been changed under a right checksum can pass for a true one.
     assert noticed >= set(ways) - {"model", "calibration"}
+
+
+def test_a_chain_that_is_a_loop(server):
+    with Server.throwaway(server.major, {"fsync": "off", "statement_timeout": "30s"}) as own:
+        with own.connect() as db:
+            vectors.load(db, "items", samples.blobs(600, 4))
+            db.execute("CREATE EXTENSION dbin; CREATE INDEX ON items USING dbin (v) WITH (clusters = 1)")
+            db.execute("DELETE FROM items WHERE id = 0")
+            path = own.data / scalar(db, "SELECT pg_relation_filepath('items_v_idx')")
+        own.stop()
+        file = IndexFile(path)
+        for start in file.blocks():
+            struct.pack_into("=I", file.bytes, start + TRAILER + 8, start // PAGE)
+            file.seal(start)
+        path.write_bytes(file.bytes)
+        own.start()
+        with own.connect() as db:
+            for statement in (
+                "SELECT dbin_knn('items', '{0,0,0,0}')",
+                "VACUUM (INDEX_CLEANUP ON) items",
+                "INSERT INTO items SELECT -id, v FROM items",
+            ):
+                with refused(DAMAGED, "loop", "REINDEX"):
+                    db.execute(statement)

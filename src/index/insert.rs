@@ -60,9 +60,10 @@ fn append(index: &Index, list: usize, entry: Entry, code: &[u8]) {
     }
     // The directory hears of rows in small batches, so that writers do not queue on its pages.
     let batch = (listing.tally.added as usize / 8).clamp(1, 32);
-    let (pages, mut block) = (index.list(list), listing.open);
+    let (pages, mut block, mut steps) = (index.list(list), listing.open, 0);
     let unreported = loop {
         check_interrupts();
+        pages.count_step(&mut steps, block);
         let page = pages.exclusive(block);
         let (count, next) = (usize::from(page.image().trailer().count), page.image().trailer().next);
         if count < pages.room {

@@ -98,12 +98,18 @@ impl Pages<'_> {
             let next = page.image().trailer().next;
             ahead = (next != END).then(|| self.file.pin(next)).inspect(|next| next.warm());
             visit(&page);
-            steps += 1;
-            if steps.is_multiple_of(1 << 16) && steps > self.file.blocks() {
-                damaged(self.file, format!("the chain through block {block} is a loop"));
-            }
+            self.count_step(&mut steps, block);
         }
         Ok(())
+    }
+
+    /// Whoever follows a chain calls this for each page, so that a loop ends in an error.
+    pub fn count_step(self, steps: &mut u32, block: u32) {
+        *steps += 1;
+        // Asking for the file's length is a system call.
+        if steps.is_multiple_of(1 << 10) && *steps > self.file.blocks() {
+            damaged(self.file, format!("the chain through block {block} is a loop"));
+        }
     }
 
     pub fn blank(self) -> Box<Image> {

@@ -18,10 +18,11 @@ pub fn sweep(index: &Index, mut is_dead: impl FnMut(RowId) -> bool) -> Swept {
     let mut swept = Swept::default();
     for list in 0..index.meta.lists() {
         let (pages, stride) = (index.list(list), index.stride(list));
-        let (mut block, mut open, mut last) = (index.head(list), None, END);
+        let (mut block, mut open, mut last, mut steps) = (index.head(list), None, END, 0);
         let (mut reported, mut removed, mut unreported) = (0, 0, Vec::new());
         while block != END {
             vacuum_delay();
+            pages.count_step(&mut steps, block);
             // `is_dead` may write to temporary files, so it is asked with no page locked. Only VACUUM takes rows off
             // a page, so the rows keep their places.
             let rows: Vec<RowId> =

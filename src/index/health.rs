@@ -73,7 +73,7 @@ impl Health {
         } else if meta.has(Meta::RECOUNTED) && crowding > 4.0 {
             refit("it was rebuilt from a cluster_id whose clusters are very uneven".into())
         } else if let Some(queries) = own_queries {
-            repack(format!("a rebuild lost its calibration on the queries in {queries}"))
+            repack(format!("a rebuild undid dbin_calibrate on {queries}"))
         } else if index.generation.calibration.is_outdated() {
             repack("it was calibrated by dbin 0.1.0, which can miss the tolerance where rows have near twins".into())
         } else if live >= small && (drifted > 0 || since_calibration(population.added as f64) > 0.2) {

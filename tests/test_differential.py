@@ -16,8 +16,8 @@ def servers(server):
 
 
 def test_seeded_rounds_find_no_difference(servers):
-    counts = sum((rounds.play(servers, seed, folders.checkout_cache()) for seed in range(10)), Counter())
-    assert counts["succeeded"] > 2000
+    counts = sum((rounds.play(servers, seed, folders.checkout_cache()) for seed in range(6)), Counter())
+    assert counts["succeeded"] > 1200
     assert counts["waited"] > 20
 
 

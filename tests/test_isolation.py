@@ -187,16 +187,20 @@ def test_the_job_leaves_a_table_that_is_being_indexed_concurrently_for_its_next_
     assert ["next run" in text for text in texts] == [True, True]
 
 
+def keep_a_worker_busy(db, searcher):
+    """Until `db` gives up its advisory lock."""
+    db.execute("SELECT pg_advisory_lock(1)")
+    searcher.execute("SET dbin.audit_rate = 1")
+    searcher.execute("SELECT count(*) FROM items, dbin_knn('watched', v, 3, 0.9) WHERE items.id < 30")
+    audit.wait_for(lambda: db.execute(f"{audit.WORKERS} AND wait_event = 'PgSleep'").rowcount)
+
+
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_an_operation_beside_the_audits_worker(stage, name):
     db, log = stage.db, stage.replicas.primary.log_size()
     answers = [true_answer(stage)]
     with stage.connect("second") as b:
-        db.execute("SELECT pg_advisory_lock(1)")
-        b.execute(
-            "SET dbin.audit_rate = 1; SELECT count(*) FROM items, dbin_knn('watched', v, 3, 0.9) WHERE items.id < 30"
-        )
-        audit.wait_for(lambda: db.execute(f"{audit.WORKERS} AND wait_event = 'PgSleep'").rowcount)
+        keep_a_worker_busy(db, b)
         pending = start(b, OPERATIONS[name], 0)
         assert pending.result() in answers or OPERATIONS[name].lock != "read"
         db.execute("SELECT pg_advisory_unlock_all()")
@@ -208,13 +212,11 @@ def test_an_operation_beside_the_audits_worker(stage, name):
 @pytest.mark.parametrize("name", TRANSACTIONAL)
 def test_the_audits_worker_beside_an_open_transaction(stage, name):
     db, log = stage.db, stage.replicas.primary.log_size()
-    with stage.connect("second") as b, b.transaction():
-        b.execute(
-            "SET dbin.audit_rate = 1; SELECT count(*) FROM items, dbin_knn('watched', v, 3, 0.9) WHERE items.id < 30"
-        )
-        start(b, OPERATIONS[name], 0).result()
-        audit.wait_for(lambda: db.execute(audit.WORKERS).rowcount)
-        db.execute("SELECT pg_sleep(0.2)")
+    with stage.connect("second") as b:
+        keep_a_worker_busy(db, b)
+        with b.transaction():
+            start(b, OPERATIONS[name], 0).result()
+            db.execute("SELECT pg_advisory_unlock_all(), pg_sleep(0.3)")
     audit.settle(db)
     assert "ERROR" not in stage.replicas.primary.log(log)
     stage.assert_sound()

@@ -79,7 +79,6 @@ def must_not_wait(first, second):
 class Stage:
     replicas: object
     db: psycopg.Connection
-    reader: psycopg.Connection
     copy: psycopg.Connection
 
     def connect(self, name, server=None):
@@ -104,12 +103,12 @@ class Stage:
 
 @pytest.fixture(scope="module")
 def followed(replicas):
-    with replicas.database() as (db, reader, copy):
+    with replicas.database() as (db, _, copy):
         for each in (db, copy):
             each.execute(f"SET application_name = 'check'; SET dbin.audit_rate = 0; {SETUP}")
         copy.execute(f"{FILL.format(1, 400)}; SELECT dbin_build('items', 'v'); DELETE FROM items")
         replicas.subscribe(db, copy, "TABLE items (id, v)")
-        yield Stage(replicas, db, reader, copy)
+        yield Stage(replicas, db, copy)
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from checks import (
     assert_exact_search,
     assert_nearest,
     cluster_ids,
+    notices,
     refused,
     scalar,
 )
@@ -36,11 +37,9 @@ def status(db):
 
 
 def maintain(db, arguments=""):
-    notices = []
-    db.add_notice_handler(handler := lambda notice: notices.append(notice.message_primary))
-    db.execute(f"CALL dbin_maintain({arguments})")
-    db.remove_notice_handler(handler)
-    return "\n".join(notices)
+    with notices(db) as texts:
+        db.execute(f"CALL dbin_maintain({arguments})")
+    return "\n".join(texts)
 
 
 def assert_kept(db, rows, queries, among=slice(None)):

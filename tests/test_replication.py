@@ -15,9 +15,8 @@ COLUMN = "ALTER TABLE items ADD cluster_id integer CONSTRAINT dbin_cluster_id CH
 
 
 @pytest.fixture
-def source(replicas):
-    with replicas.database() as (source, _, _):
-        yield source
+def source(pair):
+    return pair[0]
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@
 mod audit;
 mod functions;
 mod index;
+#[allow(unsafe_code)]
 mod pg;
 mod planner;
 mod settings;
@@ -17,6 +18,7 @@ pgrx::pg_module_magic!();
 pgrx::extension_sql_file!("../sql/dbin--0.1.0.sql", name = "dbin");
 pgrx::extension_sql_file!("../sql/dbin--0.1.0--0.2.0.sql", name = "dbin_0_2_0", requires = ["dbin"]);
 
+#[allow(unsafe_code)]
 #[unsafe(no_mangle)]
 unsafe extern "C-unwind" fn _PG_init() {
     // SAFETY: PostgreSQL calls it.

@@ -1,8 +1,10 @@
-//! The settings `dbin.tolerance`, `dbin.recall`, `dbin.rule` and `dbin.audit_rate`.
+//! The settings `dbin.*`.
 
-use dbin_core::search::Request;
+use dbin_core::search::{Request, RuleKind};
 use dbin_core::target::Target;
 use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
+
+use crate::pg::shortcuts::{BUFFER_HINTS, TOAST_READER};
 
 #[derive(Clone, Copy, PartialEq, Eq, PostgresGucEnum)]
 enum Rule {
@@ -12,9 +14,15 @@ enum Rule {
     Paper,
 }
 
-static TOLERANCE: GucSetting<f64> = GucSetting::<f64>::new(0.95);
+const DEFAULT_TOLERANCE: f64 = 0.95;
+/// A setting's range cannot leave out its end, and a tolerance must be above 0.
+const MIN_TOLERANCE: f64 = 0.001;
+/// The value of `dbin.audit_rate` that leaves the rate to each index.
+const AUTOMATIC_RATE: f64 = -1.0;
+
+static TOLERANCE: GucSetting<f64> = GucSetting::<f64>::new(DEFAULT_TOLERANCE);
 static RECALL: GucSetting<f64> = GucSetting::<f64>::new(0.0);
-static AUDIT_RATE: GucSetting<f64> = GucSetting::<f64>::new(-1.0);
+static AUDIT_RATE: GucSetting<f64> = GucSetting::<f64>::new(AUTOMATIC_RATE);
 static RULE: GucSetting<Rule> = GucSetting::<Rule>::new(Rule::Calibrated);
 
 /// `GUC_ALLOW_IN_PARALLEL`. Without it, a value that was set before the library loaded is lost if that happens in a
@@ -27,7 +35,7 @@ pub fn register() {
         c"The share of searches that must return exactly the nearest rows.",
         c"1 is an exact search. A lower value applies unless dbin.recall is set.",
         &TOLERANCE,
-        0.001,
+        MIN_TOLERANCE,
         1.0,
         GucContext::Userset,
         ALLOW_IN_PARALLEL,
@@ -55,11 +63,26 @@ pub fn register() {
         c"The share of searches whose answers are checked against exact ones in the background.",
         c"-1 lets each index choose it. 0 turns the audit off.",
         &AUDIT_RATE,
-        -1.0,
+        AUTOMATIC_RATE,
         1.0,
         GucContext::Userset,
         ALLOW_IN_PARALLEL,
     );
+    for (name, description, setting) in [
+        (
+            c"dbin.enable_buffer_hints",
+            c"Looks for a page first in the buffer where this session last saw it.",
+            &BUFFER_HINTS,
+        ),
+        (
+            c"dbin.enable_toast_reader",
+            c"Reads vectors that are stored out of line without a scan of the TOAST index.",
+            &TOAST_READER,
+        ),
+    ] {
+        let detail = c"Off leaves that to PostgreSQL's own code, which is slower and gives the same results.";
+        GucRegistry::define_bool_guc(name, description, detail, setting, GucContext::Userset, ALLOW_IN_PARALLEL);
+    }
     crate::pg::process::reserve_settings(c"dbin");
 }
 
@@ -84,5 +107,9 @@ pub fn audit_rate() -> AuditRate {
 
 /// A request under the rule that is set.
 pub fn request(k: usize, target: Target) -> Request {
-    Request { paper_rule: RULE.get() == Rule::Paper, ..Request::new(k, target) }
+    let rule = match RULE.get() {
+        Rule::Calibrated => RuleKind::Calibrated,
+        Rule::Paper => RuleKind::Paper,
+    };
+    Request { rule, ..Request::new(k, target) }
 }

@@ -4,26 +4,30 @@ use dbin_core::audit::Verdict;
 use dbin_core::search::{Correction, LeftOut, Request, Superseded};
 use dbin_core::target::Target;
 
-use super::sample::{Facts, Sample};
+use super::sample::{Sample, SampleHeader};
 use crate::index::open::Index;
 use crate::index::scan::{self, Vectors};
 
 /// Searches the sample's ball exactly, for rows that its search should have seen and did not. Rows that were written
 /// since do not count, and those that have been deleted since cannot. The sample is of the index's generation.
 pub fn verdict(index: &Index, vectors: &mut Vectors, sample: Sample) -> Result<Verdict, Superseded> {
-    let Sample { facts, query, answer, rejected, horizon } = sample;
-    let (k, metric) = (facts.k as usize, index.generation.metric());
+    let Sample { header, query, answer, rejected, snapshot } = sample;
+    let (k, metric) = (header.k as usize, index.generation.metric());
     let mut missed = 0;
-    if let (Some(last), Some(engine)) = (answer.last(), &index.generation.engine) {
+    if let (Some(last), Some(prepared)) = (answer.last(), &index.generation.prepared) {
         let mut seen =
-            LeftOut { rows: answer.iter().map(|found| found.row).chain(rejected).collect(), ..LeftOut::default() };
+            LeftOut { rows: answer.iter().map(|found| found.tid).chain(rejected).collect(), ..LeftOut::default() };
         seen.rows.sort_unstable();
         let request = Request { radius: Some(last.distance), filtered: true, ..Request::new(k, Target::EXACT) };
-        vectors.horizon = Some(horizon);
-        let judge = &mut |row| vectors.distance(row, metric, &query);
-        let others = scan::search(index, &query, request, Correction::NONE, &seen, judge)?.rows;
-        let uncertainty = engine.model.space.gauge(&query, facts.rounding).uncertainty(last.distance, facts.rounding);
-        missed = Verdict::missed(&answer, &others, uncertainty);
+        vectors.earlier = Some(snapshot);
+        let distance = &mut |tid| vectors.distance(tid, metric, &query);
+        let others = scan::search(index, &query, request, Correction::NONE, &seen, distance)?.rows;
+        let rounding_error = prepared
+            .model
+            .transform
+            .radius_converter(&query, header.precision)
+            .rounding_error(last.distance, header.precision);
+        missed = Verdict::missed(&answer, &others, rounding_error);
     }
-    Ok(Verdict::new(facts.target(), k, missed, facts.gained as usize, facts.has(Facts::FILTERED)))
+    Ok(Verdict::new(header.target(), k, missed, header.gained as usize, header.has(SampleHeader::FILTERED)))
 }

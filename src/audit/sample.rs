@@ -1,31 +1,32 @@
 //! What a sampled search leaves for the worker.
 
 use bytemuck::{Pod, Zeroable};
-use dbin_core::codes::RowId;
-use dbin_core::search::Found;
+use dbin_core::format::bytes::{Reader, Writer};
+use dbin_core::format::code::Tid;
+use dbin_core::host::Standalone;
+use dbin_core::search::Neighbour;
 use dbin_core::target::Target;
-use dbin_core::wire::{Reader, Writer};
 
 use crate::index::sampling::{pack, unpack};
-use crate::pg::horizon::Horizon;
 use crate::pg::process::Timestamp;
+use crate::pg::saved_snapshot::SavedSnapshot;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub struct Facts {
-    /// The stamp of the index's generation, and the period in which the search began.
-    pub generation: u64,
+pub struct SampleHeader {
+    /// The id of the index's generation, and the period in which the search began.
+    pub generation_id: u64,
     pub period: Timestamp,
     pub asked: f64,
     /// The relative precision of the answer's distances.
-    pub rounding: f64,
+    pub precision: f64,
     pub rows_scanned: u64,
     pub k: u64,
     pub gained: u32,
     pub flags: u32,
 }
 
-impl Facts {
+impl SampleHeader {
     pub const RECALL: u32 = 1;
     pub const FILTERED: u32 = 1 << 1;
     /// The query is not typical of the table's calibration.
@@ -47,32 +48,32 @@ impl Facts {
 }
 
 pub struct Sample {
-    pub facts: Facts,
+    pub header: SampleHeader,
     pub query: Vec<f64>,
-    pub answer: Vec<Found>,
+    pub answer: Vec<Neighbour>,
     /// Rows in the ball that the search saw and could not return.
-    pub rejected: Vec<RowId>,
-    pub horizon: Horizon,
+    pub rejected: Vec<Tid>,
+    pub snapshot: SavedSnapshot,
 }
 
 impl Sample {
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut out = Writer::default();
-        out.value(self.facts);
+        out.value(self.header);
         out.value(self.query.len());
         out.array(pack(&self.query, &mut Vec::new()));
         out.array(&self.answer);
         out.array(&self.rejected);
-        out.array(self.horizon.words());
+        out.array(self.snapshot.words());
         out.finish()
     }
 
     pub fn from_bytes(mut bytes: &[u8]) -> Option<Self> {
-        let mut input = Reader::new(&mut bytes);
-        let (facts, dimensions) = (input.value().ok()?, input.value().ok()?);
+        let mut input = Reader::new(&mut bytes, &Standalone);
+        let (header, dimensions) = (input.value().ok()?, input.value().ok()?);
         let query = unpack(&input.array().ok()?, dimensions);
         let (answer, rejected) = (input.array().ok()?, input.array().ok()?);
-        Some(Self { facts, query, answer, rejected, horizon: Horizon::from_words(input.array().ok()?)? })
+        Some(Self { header, query, answer, rejected, snapshot: SavedSnapshot::from_words(input.array().ok()?)? })
     }
 
     /// About the bytes that it takes.

@@ -11,13 +11,15 @@ use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
 
 use super::learning::calibration_file;
-use super::ledger::{Entry, LEDGERS, Trouble};
+use super::ledger::Trouble;
+use super::ledgers::LedgerRef;
+use super::memory::LEDGERS;
 use super::queue::Envelope;
-use super::sample::{Facts, Sample};
+use super::sample::{Sample, SampleHeader};
 use crate::index::open::Index;
-use crate::index::scan::{self, Judge};
-use crate::pg::horizon::Horizon;
+use crate::index::scan::{self, TrueDistance};
 use crate::pg::process::{Timestamp, database, random_share};
+use crate::pg::saved_snapshot::SavedSnapshot;
 use crate::pg::snapshot::Snapshot;
 use crate::settings::{self, AuditRate};
 
@@ -28,23 +30,23 @@ thread_local! {
 
 /// The correction that is in force for an index.
 #[derive(Clone)]
-pub struct Standing {
+pub struct CurrentCorrection {
     period: Timestamp,
     strictness: f32,
     learned: Option<Rc<Calibration>>,
     trusted: bool,
 }
 
-impl Standing {
+impl CurrentCorrection {
     pub fn of(index: &Index) -> Self {
-        let mut standing = Self { period: Timestamp::default(), strictness: 1.0, learned: None, trusted: false };
-        let Some(entry) = Entry::of(index.file.relation.oid()) else { return standing };
-        let learned_at = entry.with(|ledger| {
-            (standing.period, standing.strictness) = (ledger.period, ledger.account.strictness());
-            standing.trusted = ledger.trusts_learned(index.meta.stamp);
-            ledger.account.has_learned().then_some(ledger.corrected_at)
+        let mut current = Self { period: Timestamp::default(), strictness: 1.0, learned: None, trusted: false };
+        let Some(ledger_ref) = LedgerRef::of(index.file.relation.oid()) else { return current };
+        let learned_at = ledger_ref.with(|ledger| {
+            (current.period, current.strictness) = (ledger.period, ledger.controller.strictness());
+            current.trusted = ledger.trusts_learned(index.meta.generation_id);
+            ledger.controller.has_learned().then_some(ledger.corrected_at)
         });
-        Self { learned: learned_at.and_then(|corrected_at| learned(entry, corrected_at)), ..standing }
+        Self { learned: learned_at.and_then(|corrected_at| learned(ledger_ref, corrected_at)), ..current }
     }
 
     pub fn correction(&self) -> Correction<'_> {
@@ -52,50 +54,51 @@ impl Standing {
     }
 }
 
-fn learned(entry: Entry, corrected_at: Timestamp) -> Option<Rc<Calibration>> {
+fn learned(ledger_ref: LedgerRef, corrected_at: Timestamp) -> Option<Rc<Calibration>> {
     LEARNED.with_borrow_mut(|known| {
-        if known.get(&entry.index).is_none_or(|known| known.0 != corrected_at) {
+        if known.get(&ledger_ref.index).is_none_or(|known| known.0 != corrected_at) {
             let Some(read) =
-                calibration_file(entry.index).read().and_then(|bytes| Calibration::from_bytes(&bytes[..]).ok())
+                calibration_file(ledger_ref.index).read().and_then(|bytes| Calibration::from_bytes(&bytes[..]).ok())
             else {
-                entry.with(|ledger| ledger.account.lost_calibration());
+                ledger_ref.with(|ledger| ledger.controller.lost_calibration());
                 return None;
             };
             if known.len() >= LEDGERS {
                 known.clear();
             }
-            known.insert(entry.index, (corrected_at, Rc::new(read)));
+            known.insert(ledger_ref.index, (corrected_at, Rc::new(read)));
         }
-        Some(known[&entry.index].1.clone())
+        Some(known[&ledger_ref.index].1.clone())
     })
 }
 
-/// Answers a user's search, as [`scan::search`] does. `snapshot` is the one that `judge` goes by.
+/// Answers a user's search, as [`scan::search`] does. `snapshot` is the one that `distance` goes by.
 pub fn search(
     index: &Index,
     query: &[f64],
     request: Request,
     snapshot: Snapshot,
-    judge: &mut Judge,
+    distance: &mut TrueDistance,
 ) -> Result<Answer, Superseded> {
-    let (start, standing) = (Instant::now(), Standing::of(index));
-    let answer = scan::search(index, query, request, standing.correction(), &LeftOut::default(), judge)?;
+    let (start, current) = (Instant::now(), CurrentCorrection::of(index));
+    let answer = scan::search(index, query, request, current.correction(), &LeftOut::default(), distance)?;
     index.check_age(snapshot);
-    let Some(entry) = Entry::of(index.file.relation.oid()).filter(|_| request.makes_promise()) else {
+    let Some(ledger_ref) = LedgerRef::of(index.file.relation.oid()).filter(|_| request.makes_promise()) else {
         return Ok(answer);
     };
 
     let (seconds, Request { k, target, .. }) = (start.elapsed().as_secs_f64(), request);
     let rate = settings::audit_rate();
-    let (period, sampling) = entry.with(|ledger| {
-        let mut period = standing.period;
+    let (period, sampling) = ledger_ref.with(|ledger| {
+        let mut period = current.period;
         // The automatic rate changes with the searches, and verdicts drawn at different rates cannot be pooled.
-        if ledger.account.served(index.meta.stamp, request, &answer, seconds) && rate == AuditRate::Automatic {
+        if ledger.controller.served(index.meta.generation_id, request, &answer, seconds) && rate == AuditRate::Automatic
+        {
             ledger.begin_period();
             period = ledger.period;
         }
         ledger.enter_search(target, &answer, period);
-        (period, ledger.may_sample().then(|| ledger.account.sampling()))
+        (period, ledger.may_sample().then(|| ledger.controller.sampling()))
     });
     // No worker can read a temporary table.
     let sampling = sampling.filter(|_| !index.file.relation.is_temporary()).map(|own| match rate {
@@ -108,40 +111,47 @@ pub fn search(
         _ => return Ok(answer),
     };
     // A search that rejects that many rows is exhaustive.
-    let exact = answer.confidence == 1.0 || answer.course.rejected.is_none();
+    let exact = answer.confidence == 1.0 || answer.report.rejected.is_none();
     let flags = [
-        (Facts::RECALL, target.is_recall()),
-        (Facts::FILTERED, request.filtered),
-        (Facts::UNFAMILIAR, answer.course.unfamiliar),
-        (Facts::INSTRUCTIVE, answer.course.position.is_some()),
-        (Facts::EXACT, exact),
-        (Facts::EAGER, eager),
+        (SampleHeader::RECALL, target.is_recall()),
+        (SampleHeader::FILTERED, request.filtered),
+        (SampleHeader::UNFAMILIAR, answer.report.unfamiliar),
+        (SampleHeader::INSTRUCTIVE, answer.report.profile.is_some()),
+        (SampleHeader::EXACT, exact),
+        (SampleHeader::EAGER, eager),
     ];
-    let facts = Facts {
-        generation: index.meta.stamp,
+    let header = SampleHeader {
+        generation_id: index.meta.generation_id,
         period,
         asked: target.value(),
-        rounding: request.rounding,
+        precision: request.precision,
         rows_scanned: answer.rows_scanned,
         k: k as u64,
-        gained: answer.course.gained as u32,
+        gained: answer.report.gained as u32,
         flags: flags.into_iter().filter_map(|(flag, set)| set.then_some(flag)).sum(),
     };
     let (rows, rejected) = if exact {
         Default::default()
     } else {
-        (answer.rows.clone(), answer.course.rejected.clone().unwrap_or_default())
+        (answer.rows.clone(), answer.report.rejected.clone().unwrap_or_default())
     };
-    send(entry, &Sample { facts, query: query.to_vec(), answer: rows, rejected, horizon: Horizon::of(snapshot) });
+    send(
+        ledger_ref,
+        &Sample { header, query: query.to_vec(), answer: rows, rejected, snapshot: SavedSnapshot::of(snapshot) },
+    );
     Ok(answer)
 }
 
-fn send(entry: Entry, sample: &Sample) {
+fn send(ledger_ref: LedgerRef, sample: &Sample) {
     let bytes = sample.to_bytes();
-    let envelope =
-        Envelope { sent_at: Timestamp::now(), database: database(), index: entry.index.to_u32(), length: bytes.len() };
-    entry.memory.queue.with(|queue| queue.push(envelope, &bytes));
-    if !entry.memory.job().call(envelope.database) {
-        entry.with(|ledger| ledger.note_trouble(Trouble::NoWorker));
+    let envelope = Envelope {
+        sent_at: Timestamp::now(),
+        database: database(),
+        index: ledger_ref.index.to_u32(),
+        length: bytes.len(),
+    };
+    ledger_ref.memory.queue.with(|queue| queue.push(envelope, &bytes));
+    if !ledger_ref.memory.job().call(envelope.database) {
+        ledger_ref.with(|ledger| ledger.note_trouble(Trouble::NoWorker));
     }
 }

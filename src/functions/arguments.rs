@@ -7,15 +7,17 @@ use dbin_core::mixture::Covariance;
 use dbin_core::search::Request;
 use dbin_core::target::Target;
 use ndarray::Array2;
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys;
 
-use crate::index::source::ColumnReader;
-use crate::pg::call::{Call, required};
-use crate::pg::datum::{Array, Value, base_type, fields, type_name};
+use crate::index::columns::ColumnReader;
+use crate::pg::call::{Arguments, Call, required};
+use crate::pg::catalog;
+use crate::pg::datum::{Value, fields};
 use crate::pg::error::{Code, OrRaise, fail, invalid};
-use crate::pg::relation::{Column, Kind, Lock, Relation, has_catalog};
-use crate::pg::spi;
-use crate::pg::vector::{self, Number, VectorType};
+use crate::pg::memory::Memory;
+use crate::pg::relation::{Column, Kind, Lock, Relation};
+use crate::pg::syscache::{base_type, has_catalog, type_name};
+use crate::pg::vector::{self, VectorType};
 use crate::settings;
 
 /// Refuses a relation whose rows are not stored in it or in its partitions.
@@ -33,7 +35,7 @@ pub fn require_table(table: &Relation) {
 /// Under Citus the table itself is empty or stale, and only SQL reaches its rows.
 pub fn refuse_distributed(table: &Relation) {
     let listed = "SELECT FROM pg_dist_partition WHERE logicalrelid = $1";
-    if has_catalog(c"pg_dist_partition") && !spi::catalog::<0>(listed, &fields![table.oid()]).is_empty() {
+    if has_catalog(c"pg_dist_partition") && catalog::exists(listed, &fields![table.oid()]) {
         fail(
             Code::ERRCODE_FEATURE_NOT_SUPPORTED,
             format!("table \"{}\" is distributed by Citus", table.name()),
@@ -50,18 +52,19 @@ pub fn leaves(table: &Relation, lock: Lock) -> (Vec<Relation>, Vec<Relation>) {
 }
 
 /// One name, or an array of names.
-pub fn column_names(call: &Call, place: usize, table: &Relation) -> Vec<String> {
-    let mut value = required(call.value(place), "columns");
-    if value.kind() == pg_sys::TEXTOID {
+pub fn column_names(columns: Option<Value>, table: &Relation) -> Vec<String> {
+    let value = required(columns, "columns");
+    let names = if value.type_oid() == pg_sys::TEXTOID {
         let name = value.to_text();
         // An untyped '{a,b}' arrives as text.
         if table.column_named(&name).is_some() || !name.starts_with('{') {
             return vec![name];
         }
-        value = Value::parse(&name, pg_sys::TEXTARRAYOID);
-    }
-    let names = Array::of(value).expect("declared as an array").elements();
-    names.into_iter().map(|name| required(name, "a column's name").to_text()).collect()
+        Memory::with_current(|memory| Value::parse(&name, pg_sys::TEXTARRAYOID, memory).to_texts())
+    } else {
+        value.to_texts()
+    };
+    names.into_iter().map(|name| required(name, "a column's name")).collect()
 }
 
 /// A name is taken as it is stored, or failing that, as SQL would read it.
@@ -76,7 +79,7 @@ pub fn columns(table: &Relation, names: &[String]) -> ColumnReader {
     };
     let found: Vec<Column> = names.iter().map(find).collect();
     if let Some(twice) =
-        found.iter().enumerate().find(|(place, column)| found[..*place].iter().any(|seen| seen.number == column.number))
+        found.iter().enumerate().find(|(i, column)| found[..*i].iter().any(|seen| seen.number == column.number))
     {
         invalid(
             format!("column \"{}\" is named twice", twice.1.name),
@@ -94,80 +97,120 @@ fn no_column(table: &Relation, name: &str) -> ! {
     fail(Code::ERRCODE_UNDEFINED_COLUMN, format!("column \"{name}\" of \"{}\" does not exist", table.name()), hint)
 }
 
-/// The elements and the shape of a `double precision[]`.
-fn numbers(call: &Call, place: usize, name: &str) -> Option<(Vec<f64>, Vec<usize>)> {
-    let (array, mut values) = (call.array(place, pg_sys::FLOAT8ARRAYOID)?, Vec::new());
-    vector::read_numbers(&array, Number::Double, &mut values).unwrap_or_else(|flaw| flaw.raise(name));
-    Some((values, array.shape().iter().map(|&length| length as usize).collect()))
+/// The options of `dbin_build`, `dbin_fit` and `dbin_advise`.
+pub struct FitArguments<'c> {
+    clusters: Option<i32>,
+    metric: Option<String>,
+    weights: Option<Value<'c>>,
+    matrix: Option<Value<'c>>,
+    standardize: Option<bool>,
+    covariance: Option<String>,
+    seed: Option<i32>,
 }
 
-/// The options of `dbin_build`, `dbin_fit` and `dbin_advise`, which follow the relation and the columns.
-pub fn fit_options(call: &Call) -> FitOptions {
-    let weights = numbers(call, 4, "weights").map(|(values, shape)| match shape[..] {
-        [_] => values,
-        _ => invalid(
-            format!("weights has the shape {shape:?}"),
-            "Give a one-dimensional array, with one weight for each dimension.",
-        ),
-    });
-    let matrix = numbers(call, 5, "matrix").map(|(values, shape)| match shape[..] {
-        [rows, columns] => Array2::from_shape_vec((rows, columns), values).expect("the array's own shape"),
-        _ => invalid(
-            format!("matrix has the shape {shape:?}"),
-            "Give a square two-dimensional array, such as '{{2,1},{1,2}}'.",
-        ),
-    });
-    let options = FitOptions {
-        clusters: call.integer(2).map(|clusters| checked_count("clusters", clusters.into(), MAX_CLUSTERS).or_raise()),
-        metric: Metric::new(&required(call.text(3), "metric"), weights, matrix).or_raise(),
-        standardize: required(call.boolean(6), "standardize"),
-        covariance: Covariance::parse(&required(call.text(7), "covariance")).or_raise(),
-        seed: u64::from(required(call.integer(8), "seed") as u32),
-    };
-    options.check().or_raise();
-    options
+impl<'c> Arguments<'c> for FitArguments<'c> {
+    fn take(call: &Call<'c>) -> Self {
+        Self {
+            clusters: call.next(),
+            metric: call.next(),
+            weights: call.next(),
+            matrix: call.next(),
+            standardize: call.next(),
+            covariance: call.next(),
+            seed: call.next(),
+        }
+    }
 }
 
-/// The arguments `k`, `tolerance` and `recall`, which start at `place`.
-pub fn request(call: &Call, place: usize) -> Request {
-    let k = checked_count("k", required(call.integer(place), "k").into(), MAX_K).or_raise();
-    let target = Target::from_arguments(call.float(place + 1), call.float(place + 2)).or_raise();
-    settings::request(k, target.unwrap_or_else(settings::target))
-}
-
-/// The arguments of a search that follow the relation and the query.
-pub fn search_request(call: &Call) -> Request {
-    let max_rows = call.bigint(5).map(|rows| checked_count("max_rows", rows, i64::MAX as usize).or_raise() as u64);
-    Request { max_rows, ..request(call, 2) }
-}
-
-/// The query of a search, for a key of the type `key`. `None` if it is NULL.
-pub fn query(call: &Call, key: VectorType) -> Option<Vec<f64>> {
-    let (value, mut values) = (call.value(1)?, Vec::new());
-    let read = if matches!(base_type(value.kind()), pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::UNKNOWNOID) {
-        vector::parse(&value.to_text()).map(|parsed| {
-            values = parsed;
-            key.round(&mut values);
-        })
-    } else {
-        let Some(kind) = VectorType::of(value.kind()) else {
-            let message = format!("the query has type {}", type_name(value.kind()));
-            fail(
-                Code::ERRCODE_DATATYPE_MISMATCH,
-                message,
-                "Give a numeric array, a vector, a halfvec, or text such as '[1,2]'.",
-            )
+impl FitArguments<'_> {
+    pub fn checked(self) -> FitOptions {
+        let numbers = |value, name| vector::read_doubles(value).unwrap_or_else(|error| error.raise(name));
+        let weights = self.weights.map(|value| numbers(value, "weights")).map(|(values, shape)| match shape[..] {
+            [_] => values,
+            _ => invalid(
+                format!("weights has the shape {shape:?}"),
+                "Give a one-dimensional array, with one weight for each dimension.",
+            ),
+        });
+        let matrix = self.matrix.map(|value| numbers(value, "matrix")).map(|(values, shape)| match shape[..] {
+            [rows, columns] => Array2::from_shape_vec((rows, columns), values).expect("the array's own shape"),
+            _ => invalid(
+                format!("matrix has the shape {shape:?}"),
+                "Give a square two-dimensional array, such as '{{2,1},{1,2}}'.",
+            ),
+        });
+        let options = FitOptions {
+            clusters: self.clusters.map(|clusters| checked_count("clusters", clusters.into(), MAX_CLUSTERS).or_raise()),
+            metric: Metric::new(&required(self.metric, "metric"), weights, matrix).or_raise(),
+            standardize: required(self.standardize, "standardize"),
+            covariance: Covariance::parse(&required(self.covariance, "covariance")).or_raise(),
+            seed: u64::from(required(self.seed, "seed") as u32),
         };
-        kind.read(value, &mut values)
-    };
-    read.and_then(|()| vector::check(&values, None)).unwrap_or_else(|flaw| flaw.raise("the query"));
-    Some(values)
+        options.check().or_raise();
+        options
+    }
 }
 
-/// The relation of this schema-qualified, quoted name, if there is one.
-pub fn relation_named(name: &str) -> Option<Oid> {
-    spi::catalog("SELECT to_regclass($1)::oid", &fields![name])
-        .first()
-        .and_then(|[oid]| oid.parse::<u32>().ok())
-        .map(Oid::from)
+#[derive(Clone, Copy)]
+pub struct KAndTarget {
+    k: Option<i32>,
+    tolerance: Option<f64>,
+    recall: Option<f64>,
+}
+
+impl Arguments<'_> for KAndTarget {
+    fn take(call: &Call) -> Self {
+        Self { k: call.next(), tolerance: call.next(), recall: call.next() }
+    }
+}
+
+impl KAndTarget {
+    pub fn request(self) -> Request {
+        let k = checked_count("k", required(self.k, "k").into(), MAX_K).or_raise();
+        let target = Target::from_arguments(self.tolerance, self.recall).or_raise();
+        settings::request(k, target.unwrap_or_else(settings::target))
+    }
+}
+
+/// The arguments of a search that follow the relation.
+#[derive(Clone, Copy)]
+pub struct SearchArguments<'c> {
+    query: Option<Value<'c>>,
+    k_and_target: KAndTarget,
+    max_rows: Option<i64>,
+}
+
+impl<'c> Arguments<'c> for SearchArguments<'c> {
+    fn take(call: &Call<'c>) -> Self {
+        Self { query: call.next(), k_and_target: call.next(), max_rows: call.next() }
+    }
+}
+
+impl SearchArguments<'_> {
+    pub fn request(self) -> Request {
+        let max_rows = self.max_rows.map(|rows| checked_count("max_rows", rows, i64::MAX as usize).or_raise() as u64);
+        Request { max_rows, ..self.k_and_target.request() }
+    }
+
+    /// For a key of the type `key`. `None` if it is NULL.
+    pub fn query(self, key: VectorType) -> Option<Vec<f64>> {
+        let (value, mut values) = (self.query?, Vec::new());
+        let read = if matches!(base_type(value.type_oid()), pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::UNKNOWNOID) {
+            vector::parse(&value.to_text()).map(|parsed| {
+                values = parsed;
+                key.round(&mut values);
+            })
+        } else {
+            let Some(vector_type) = VectorType::of(value.type_oid()) else {
+                fail(
+                    Code::ERRCODE_DATATYPE_MISMATCH,
+                    format!("the query has type {}", type_name(value.type_oid())),
+                    "Give a numeric array, a vector, a halfvec, or text such as '[1,2]'.",
+                )
+            };
+            vector_type.read(value, &mut values)
+        };
+        read.and_then(|()| vector::check(&values, None)).unwrap_or_else(|error| error.raise("the query"));
+        Some(values)
+    }
 }

@@ -2,38 +2,42 @@
 
 use std::collections::BinaryHeap;
 
-use dbin_core::calibration::DEEP;
-use dbin_core::calibration::twins::{Displacement, Grouping};
-use dbin_core::codes::RowId;
+use dbin_core::calibration::twins::Displacement;
+use dbin_core::format::calibration::Grouping;
+use dbin_core::format::code::Tid;
+use dbin_core::format::page::List;
 use dbin_core::limits::checked_count;
 use dbin_core::search::{Answer, LeftOut, Request};
 use dbin_core::target::Target;
+use dbin_core::training::DEEP;
+use pgrx::pg_sys::Oid;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::arguments;
-use super::subject::{Part, Subject, admits};
-use crate::audit::serving::Standing;
+use super::arguments::KAndTarget;
+use super::indexed_table::{IndexedTable, Partition, admits};
+use crate::audit::serving::CurrentCorrection;
 use crate::index::open::Index;
 use crate::index::scan::{self, Vectors};
 use crate::pg::call::{Call, required};
-use crate::pg::datum::{Value, fields};
+use crate::pg::datum::fields;
 use crate::pg::error::{Code, OrRaise, fail, notice};
 use crate::pg::snapshot::Snapshot;
 
+/// Each takes three searches, two of them exact.
 const MAX_QUERIES: usize = 100_000;
 
-/// Visible rows at random, as (part, address).
-fn candidates(subject: &Subject, snapshot: Snapshot, wanted: usize) -> Vec<(usize, RowId)> {
+/// Visible rows at random, each with the index of its partition.
+fn sample_rows(indexed: &IndexedTable, snapshot: Snapshot, wanted: usize) -> Vec<(usize, Tid)> {
     let mut least = BinaryHeap::new();
-    for (place, part) in subject.parts.iter().enumerate() {
-        let mut vectors = part.vectors(snapshot);
-        let own = Index::with(&part.index, |index| {
-            let mut own = BinaryHeap::<(u64, usize, RowId)>::new();
-            for list in 0..index.meta.unplaced() {
-                for row in index.rows_in(list)? {
-                    let ticket = (xxh3_64(bytemuck::bytes_of(&[place as u64, row])), place, row);
-                    if (own.len() < wanted || own.peek() > Some(&ticket)) && vectors.fetcher.fetch(row).is_some() {
-                        own.push(ticket);
+    for (i, partition) in indexed.partitions.iter().enumerate() {
+        let mut vectors = partition.vectors(snapshot);
+        let own = Index::with(&partition.index, |index| {
+            let mut own = BinaryHeap::<(u64, usize, Tid)>::new();
+            for list in List::with_vectors(index.meta.clusters as usize) {
+                for tid in index.rows_in(list)? {
+                    let hashed = (xxh3_64(bytemuck::bytes_of(&[i as u64, tid])), i, tid);
+                    if (own.len() < wanted || own.peek() > Some(&hashed)) && vectors.fetcher.fetch(tid).is_some() {
+                        own.push(hashed);
                     }
                     if own.len() > wanted {
                         own.pop();
@@ -44,46 +48,47 @@ fn candidates(subject: &Subject, snapshot: Snapshot, wanted: usize) -> Vec<(usiz
         });
         least.extend(own);
     }
-    least.into_sorted_vec().into_iter().take(wanted).map(|(_, place, row)| (place, row)).collect()
+    least.into_sorted_vec().into_iter().take(wanted).map(|(_, i, tid)| (i, tid)).collect()
 }
 
+/// The answers of all the partitions.
 struct Merged {
     distances: Vec<f64>,
-    doubt: f64,
+    miss_probability: f64,
     scanned: u64,
 }
 
 /// The search for one row's neighbours among the others.
 struct Trial<'a, 'v> {
-    subject: &'a Subject,
+    indexed: &'a IndexedTable,
     vectors: &'a mut [Vectors<'v>],
     query: Vec<f64>,
-    /// For each part, with the stamp of the generation whose clusters it speaks of.
+    /// For each partition, with the id of the generation whose clusters it speaks of.
     left_out: Vec<(LeftOut, u64)>,
 }
 
 impl Trial<'_, '_> {
-    fn search_part(&mut self, place: usize, request: Request) -> Answer {
-        let Self { subject, vectors, query, left_out } = self;
-        Index::with(&subject.parts[place].index, |index| {
+    fn search_partition(&mut self, i: usize, request: Request) -> Answer {
+        let Self { indexed, vectors, query, left_out } = self;
+        Index::with(&indexed.partitions[i].index, |index| {
             if !admits(index, query) {
-                return Ok(Answer { confidence: 1.0, ..Answer::default() });
+                return Ok(Answer::exact(Vec::new(), 0));
             }
-            let (left_out, stamp) = &mut left_out[place];
-            if *stamp != index.meta.stamp {
+            let (left_out, generation_id) = &mut left_out[i];
+            if *generation_id != index.meta.generation_id {
                 left_out.displacement = Displacement::default();
             }
-            let judge = &mut |row| vectors[place].distance(row, index.generation.metric(), query);
-            scan::search(index, query, request, Standing::of(index).correction(), left_out, judge)
+            let distance = &mut |tid| vectors[i].distance(tid, index.generation.metric(), query);
+            scan::search(index, query, request, CurrentCorrection::of(index).correction(), left_out, distance)
         })
     }
 
     fn search(&mut self, request: Request) -> Merged {
-        let mut merged = Merged { distances: Vec::new(), doubt: 0.0, scanned: 0 };
-        for place in 0..self.subject.parts.len() {
-            let answer = self.search_part(place, self.subject.split(request));
+        let mut merged = Merged { distances: Vec::new(), miss_probability: 0.0, scanned: 0 };
+        for i in 0..self.indexed.partitions.len() {
+            let answer = self.search_partition(i, self.indexed.split(request));
             merged.distances.extend(answer.rows.iter().map(|found| found.distance));
-            merged.doubt += 1.0 - answer.confidence;
+            merged.miss_probability += 1.0 - answer.confidence;
             merged.scanned += answer.rows_scanned;
         }
         merged.distances.sort_by(f64::total_cmp);
@@ -94,72 +99,68 @@ impl Trial<'_, '_> {
     /// Leaves out the row's twins too, as the calibration does. `number` counts the trials. Returns whether it has any.
     fn leave_out_twins(&mut self, number: usize) -> bool {
         let mut neighbours = Vec::new();
-        for place in 0..self.subject.parts.len() {
-            let nearest = self.search_part(place, Request::new(DEEP, Target::EXACT)).rows;
-            neighbours.extend(nearest.into_iter().map(|found| (found, place)));
+        for i in 0..self.indexed.partitions.len() {
+            let nearest = self.search_partition(i, Request::new(DEEP, Target::EXACT)).rows;
+            neighbours.extend(nearest.into_iter().map(|found| (found, i)));
         }
         neighbours.sort_unstable();
         neighbours.truncate(DEEP);
-        let indexes: Vec<Index> = self.subject.parts.iter().map(|part| Index::open(&part.index)).collect();
+        let indexes: Vec<Index> =
+            self.indexed.partitions.iter().map(|partition| Index::open(&partition.index)).collect();
         let (query, mut separated) = (&self.query, Vec::new());
-        for (found, place) in neighbours {
-            let metric = indexes[place].generation.metric();
-            let separation =
-                self.vectors[place].with(found.row, metric, |row| Some(metric.separation(row?, query) as f32));
-            separated.extend(separation.flatten().map(|separation| (separation, place, found.row)));
+        for (found, i) in neighbours {
+            let metric = indexes[i].generation.metric();
+            let separation = self.vectors[i].map(found.tid, metric, |row| metric.separation(row, query) as f32);
+            separated.extend(separation.map(|separation| (separation, i, found.tid)));
         }
         let coverage = indexes.iter().find_map(|index| index.generation.calibration.coverage());
         let grouping = coverage.map_or(Grouping::default(), |coverage| coverage.grouping);
-        let edge = grouping.farthest_twin(separated.iter().map(|neighbour| neighbour.0).collect(), number);
-        separated.retain(|neighbour| Some(neighbour.0) <= edge);
+        let edge = grouping.farthest_twin(separated.iter().map(|&(separation, ..)| separation).collect(), number);
+        separated.retain(|&(separation, ..)| Some(separation) <= edge);
 
-        for (place, (index, (left_out, stamp))) in indexes.iter().zip(&mut self.left_out).enumerate() {
+        for (i, (index, (left_out, generation_id))) in indexes.iter().zip(&mut self.left_out).enumerate() {
             let mut clusters = Vec::new();
-            for &(_, _, twin) in separated.iter().filter(|twin| twin.1 == place) {
-                let cluster =
-                    |row: Option<&[f64]>| row.filter(|row| row != query).map(|row| index.generation.assign(row));
-                clusters.extend(self.vectors[place].with(twin, index.generation.metric(), cluster).flatten());
+            for &(.., twin) in separated.iter().filter(|(_, partition, _)| *partition == i) {
+                let cluster = |row: &[f64]| (row != query).then(|| index.generation.assign(row));
+                clusters.extend(self.vectors[i].map(twin, index.generation.metric(), cluster).flatten());
                 left_out.rows.push(twin);
             }
             left_out.rows.sort_unstable();
-            let population = Index::with(index.file.relation, Index::population);
-            let rows = |cluster: usize| population.tallies.get(cluster).map_or(0, |tally| tally.present);
+            let stats = Index::with(index.file.relation, Index::stats);
+            let rows = |cluster: usize| stats.clusters.get(cluster).map_or(0, |own| own.present);
             left_out.displacement = Displacement::new(clusters.into_iter(), rows);
-            *stamp = index.meta.stamp;
+            *generation_id = index.meta.generation_id;
         }
         edge.is_some()
     }
 }
 
-pub fn check(call: &Call) -> Option<Value> {
-    let subject = Subject::fully_readable(call);
-    subject.require_one_metric();
-    subject.read(|snapshot| measure(call, &subject, snapshot))
+pub fn dbin_check(call: &Call, relation: Option<Oid>, queries: Option<i32>, k_and_target: KAndTarget) {
+    let indexed = IndexedTable::fully_readable(relation);
+    indexed.require_one_metric();
+    indexed.read(|snapshot| {
+        let request = k_and_target.request();
+        let wanted = checked_count("queries", required(queries, "queries").into(), MAX_QUERIES).or_raise();
+        measure(call, &indexed, snapshot, request, wanted);
+    });
 }
 
-fn measure(call: &Call, subject: &Subject, snapshot: Snapshot) -> Option<Value> {
-    let request = arguments::request(call, 2);
-    let wanted = checked_count("queries", required(call.integer(1), "queries").into(), MAX_QUERIES).or_raise();
-    if let Some(shard) = subject.shards.first() {
+fn measure(call: &Call, indexed: &IndexedTable, snapshot: Snapshot, request: Request, wanted: usize) {
+    if let Some(shard) = indexed.shards.first() {
         let message = format!("partition \"{}\" is a foreign table", shard.name());
         fail(Code::ERRCODE_FEATURE_NOT_SUPPORTED, message, "Run dbin_check on each shard's server.");
     }
-    let rows_of =
-        |part: &Part| Index::with(&part.index, |index| index.population().map(|all| all.present + all.strays));
-    let rows = subject.parts.iter().map(rows_of).sum::<u64>().max(1) as f64;
-    let mut vectors: Vec<Vectors> = subject.parts.iter().map(|part| part.vectors(snapshot)).collect();
+    let rows_of = |partition: &Partition| Index::with(&partition.index, Index::stats).rows_with_vectors();
+    let rows = indexed.partitions.iter().map(rows_of).sum::<u64>().max(1) as f64;
+    let mut vectors: Vec<Vectors> = indexed.partitions.iter().map(|partition| partition.vectors(snapshot)).collect();
 
     let (mut sums, mut queries, mut twinned) = ([0.0; 4], 0_usize, 0);
-    for own in candidates(subject, snapshot, wanted) {
-        let generation = Index::open(&subject.parts[own.0].index).generation;
-        let Some(query) =
-            vectors[own.0].with(own.1, generation.metric(), |values| values.map(<[f64]>::to_vec)).flatten()
-        else {
-            continue;
-        };
-        let mut left_out = vec![(LeftOut::default(), 0); subject.parts.len()];
-        left_out[own.0].0.rows.push(own.1);
-        let mut trial = Trial { subject, vectors: &mut vectors, query, left_out };
+    for (i, tid) in sample_rows(indexed, snapshot, wanted) {
+        let generation = Index::open(&indexed.partitions[i].index).generation;
+        let Some(query) = vectors[i].map(tid, generation.metric(), <[f64]>::to_vec) else { continue };
+        let mut left_out = vec![(LeftOut::default(), 0); indexed.partitions.len()];
+        left_out[i].0.rows.push(tid);
+        let mut trial = Trial { indexed, vectors: &mut vectors, query, left_out };
         twinned += usize::from(trial.leave_out_twins(queries));
         let (found, truth) = (trial.search(request), trial.search(Request::new(request.k, Target::EXACT)).distances);
         // A row tied with the k-th is right, but cannot stand in for a nearer one that is missing.
@@ -170,7 +171,7 @@ fn measure(call: &Call, subject: &Subject, snapshot: Snapshot) -> Option<Value> 
             f64::from(u8::from(found.distances == truth)),
             recall,
             (found.scanned as f64 / rows).min(1.0),
-            (1.0 - found.doubt).max(0.0),
+            (1.0 - found.miss_probability).max(0.0),
         ];
         sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
         queries += 1;
@@ -182,5 +183,4 @@ fn measure(call: &Call, subject: &Subject, snapshot: Snapshot) -> Option<Value> 
     let [accuracy, recall, share, confidence] = sums.map(|sum| (queries > 0).then(|| sum / queries as f64));
     let asked = |is_recall: bool| (request.target.is_recall() == is_recall).then(|| request.target.value());
     call.rows().push(&fields![queries, request.k, asked(false), asked(true), accuracy, recall, share, confidence]);
-    None
 }

@@ -6,29 +6,32 @@ use std::ffi::CStr;
 use std::rc::Rc;
 
 use dbin_core::fit::FitOptions;
+use dbin_core::format::json::Document;
 use dbin_core::metric::Metric;
-use dbin_core::model::Document;
-use dbin_core::search::Engine;
+use dbin_core::prepared::PreparedModel;
 use pgrx::pg_sys::{self, Oid};
 use serde_json::json;
 
+use super::arguments::{self, FitArguments};
 use super::fitting::{TYPICAL_K, local_leaves};
-use super::subject::{Subject, table_behind};
+use super::indexed_table::{IndexedTable, table_behind};
+use super::labelling;
 use super::tablespaces::Tablespaces;
-use super::{arguments, labelling};
-use crate::index::build::Staged;
+use crate::index::build::LabellingModels;
+use crate::index::columns::{ColumnReader, TableRows};
 use crate::index::definition::{IN_COMMENT, MARKER, carries_label, indexes_on, label_column, marker_note};
 use crate::index::open::Index;
-use crate::index::sampling::Sampled;
-use crate::index::source::{ColumnReader, TableRows};
+use crate::index::sampling::{Purpose, Sampled};
 use crate::pg::access::{Right, require};
 use crate::pg::call::{Call, required};
-use crate::pg::datum::{Value, base_type, fields, quote_name, quote_text};
+use crate::pg::datum::{Value, fields};
+use crate::pg::encoding::{quote_name, quote_text};
 use crate::pg::error::{Code, OrRaise, fail, invalid, notice, warn};
-use crate::pg::process::check_interrupts;
+use crate::pg::host::Backend;
 use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::snapshot::Snapshot;
-use crate::pg::{alter, replication, spi};
+use crate::pg::syscache::base_type;
+use crate::pg::{alter, catalog, replication, spi};
 use crate::settings;
 
 const COLUMN: &str = "cluster_id";
@@ -98,68 +101,68 @@ impl Job {
         Self { oid: table.oid(), name: table.sql_name(), reader, leaves }
     }
 
-    fn sample(&self, leaves: &[Oid], options: &FitOptions, to_fit: bool) -> Sampled {
+    fn sample(&self, leaves: &[Oid], options: &FitOptions, purpose: Purpose) -> Sampled {
         let tables: Vec<Relation> = leaves.iter().map(|&leaf| Relation::open(leaf, Lock::Exclusive)).collect();
         Snapshot::for_changing(&Relation::open(self.oid, Lock::Exclusive), |snapshot| {
-            Sampled::scan(&mut TableRows { tables: &tables, reader: &self.reader, snapshot }, options, None, to_fit)
+            Sampled::scan(&mut TableRows { tables: &tables, reader: &self.reader, snapshot }, options, None, purpose)
         })
     }
 }
 
-pub fn build(call: &Call) -> Option<Value> {
-    let mut options = arguments::fit_options(call);
-    let table = claim(required(call.relation(0), "relation"), c"dbin_build");
-    let names = arguments::column_names(call, 1, &table);
+pub fn dbin_build(call: &Call, relation: Option<Oid>, columns: Option<Value>, options: FitArguments) {
+    let mut options = options.checked();
+    let table = claim(required(relation, "relation"), c"dbin_build");
+    let names = arguments::column_names(columns, &table);
     let job = Job::new(table, &names);
     // Distances from different partitions are compared, so all of them get the same weights.
     if options.standardize {
-        let survey = job.sample(&job.leaves, &options, false).survey;
-        if survey.rows() == 0 {
+        let summary = job.sample(&job.leaves, &options, Purpose::Calibration).summary;
+        if summary.rows() == 0 {
             invalid(
                 format!("standardize needs rows, and {} has none with a vector", job.name),
                 "Load the table first, or give weights.",
             );
         }
-        (options.metric, options.standardize) = (Metric::Weighted(survey.standardizing_weights()), false);
+        (options.metric, options.standardize) = (Metric::Weighted(summary.standardizing_weights()), false);
     }
     let fit = |&leaf: &Oid| {
-        let sampled = job.sample(&[leaf], &options, true);
-        let (rows, clusters) = (sampled.survey.rows(), options.clusters_for(&sampled.survey));
-        notice(format!("fitting {clusters} clusters to {rows} rows of {} dimensions", sampled.survey.dimensions()));
-        sampled.fit(&options, None).map(|(model, _)| Rc::new(Engine::new(model, check_interrupts)))
+        let sampled = job.sample(&[leaf], &options, Purpose::Fit);
+        let (rows, clusters) = (sampled.summary.rows(), options.clusters_for(&sampled.summary));
+        notice(format!("fitting {clusters} clusters to {rows} rows of {} dimensions", sampled.summary.dimensions()));
+        sampled.fit(&options, None).map(|(model, _)| Rc::new(PreparedModel::new(model, &Backend)))
     };
-    let engines = job.leaves.iter().map(fit).collect();
-    apply(call, &job, &options, engines)
+    let models = job.leaves.iter().map(fit).collect();
+    apply(call, &job, &options, models)
 }
 
-pub fn cluster(call: &Call) -> Option<Value> {
-    let json = serde_json::from_str(&required(call.text(1), "model")).unwrap_or_else(|fault| {
+pub fn dbin_cluster(call: &Call, relation: Option<Oid>, model: Option<String>) {
+    let json = serde_json::from_str(&required(model, "model")).unwrap_or_else(|fault| {
         invalid(format!("model cannot be read: {fault}"), "The result of dbin_fit shows the form of a model.")
     });
-    let Document { columns, metric, covariance, seed, model } = Document::from_json(&json, check_interrupts).or_raise();
+    let Document { columns, metric, covariance, seed, model } = Document::from_json(&json, &Backend).or_raise();
     drop(json);
-    let job = Job::new(claim(required(call.relation(0), "relation"), c"dbin_cluster"), &columns);
+    let job = Job::new(claim(required(relation, "relation"), c"dbin_cluster"), &columns);
     let clusters = model.as_ref().map(|model| model.mixture.clusters());
     let options = FitOptions { clusters, metric, standardize: false, covariance, seed };
-    let survey = job.sample(&job.leaves, &options, false).survey;
-    match model.as_ref().map(|model| model.space.dimensions()) {
-        _ if survey.rows() == 0 => {}
+    let summary = job.sample(&job.leaves, &options, Purpose::Calibration).summary;
+    match model.as_ref().map(|model| model.transform.dimensions()) {
+        _ if summary.rows() == 0 => {}
         None => invalid("model field \"clusters\" is empty, but the table has rows", "Fit the model again."),
-        Some(own) if own != survey.dimensions() => invalid(
+        Some(own) if own != summary.dimensions() => invalid(
             format!(
                 "model field \"clusters[0].mean\" is for {own} dimensions, but the rows have {}",
-                survey.dimensions()
+                summary.dimensions()
             ),
             "Give each mean one number for each dimension.",
         ),
         Some(_) => {}
     }
-    let engine = model.map(|model| Rc::new(Engine::new(model, check_interrupts)));
-    apply(call, &job, &options, vec![engine; job.leaves.len()])
+    let prepared = model.map(|model| Rc::new(PreparedModel::new(model, &Backend)));
+    apply(call, &job, &options, vec![prepared; job.leaves.len()])
 }
 
 /// Rewrites each leaf by its model, and adds the indexes and the trigger.
-fn apply(call: &Call, job: &Job, options: &FitOptions, engines: Vec<Option<Rc<Engine>>>) -> Option<Value> {
+fn apply(call: &Call, job: &Job, options: &FitOptions, models: Vec<Option<Rc<PreparedModel>>>) {
     let (Job { oid, name, .. }, schema) = (job, call.schema());
     let mut note = json!({"was_clustered_on": marker_note(*oid)["was_clustered_on"]});
     let tablespaces = own_indexes(&Relation::open(*oid, Lock::Exclusive))
@@ -170,7 +173,7 @@ fn apply(call: &Call, job: &Job, options: &FitOptions, engines: Vec<Option<Rc<En
     if label_column(&Relation::open(*oid, Lock::Exclusive)).is_none() {
         let clustered =
             "SELECT relname FROM pg_index JOIN pg_class ON oid = indexrelid WHERE indrelid = $1 AND indisclustered";
-        note["was_clustered_on"] = json!(spi::catalog::<1>(clustered, &fields![*oid]).concat().first());
+        note["was_clustered_on"] = json!(catalog::first(clustered, &fields![*oid]));
         spi::run(&format!(
             "ALTER TABLE {name} ADD {COLUMN} integer, ADD CONSTRAINT {MARKER} CHECK ({COLUMN} OPERATOR(pg_catalog.>=) 0)"
         ));
@@ -178,11 +181,11 @@ fn apply(call: &Call, job: &Job, options: &FitOptions, engines: Vec<Option<Rc<En
     let with = index_options(options, &mut note);
     spi::run(&format!("COMMENT ON CONSTRAINT {MARKER} ON {name} IS {}", quote_text(&note.to_string())));
 
-    let (mut rows, mut skipped, mut staged) = (0, 0, Vec::new());
-    for (&leaf, engine) in job.leaves.iter().zip(engines) {
-        let counts = labelling::rewrite(leaf, &job.reader, &options.metric, engine.as_deref());
+    let (mut rows, mut skipped, mut labelling_models) = (0, 0, Vec::new());
+    for (&leaf, prepared) in job.leaves.iter().zip(models) {
+        let counts = labelling::rewrite(leaf, &job.reader, &options.metric, prepared.as_deref());
         (rows, skipped) = (rows + counts.labelled, skipped + counts.skipped);
-        staged.extend(engine.map(|engine| Staged::new(leaf, engine)));
+        labelling_models.extend(prepared.map(|prepared| (leaf, prepared)));
     }
     if skipped > 0 {
         notice(format!("{skipped} rows have no vector; they are kept, have no cluster and are never neighbours"));
@@ -203,12 +206,12 @@ fn apply(call: &Call, job: &Job, options: &FitOptions, engines: Vec<Option<Rc<En
         spi::run(&format!("ALTER TABLE {leaf_name} CLUSTER ON {}", quote_name(&tree)));
     }
     let key = index_key(&job.reader, &options.metric, &schema);
-    spi::run(&format!(
+    let create = format!(
         "CREATE INDEX {index} ON {name} USING dbin ({key}) INCLUDE ({label_name}) {with} {}",
         tablespaces.clause()
-    ));
-    drop(staged);
-    let index = arguments::relation_named(&format!("{home}.{index}")).expect("created above");
+    );
+    LabellingModels(labelling_models).build_with(|| spi::run(&create));
+    let index = catalog::relation_named(&format!("{home}.{index}")).expect("created above");
     tablespaces.restore(index);
     spi::run(&format!(
         "CREATE TRIGGER {TRIGGER} BEFORE INSERT OR UPDATE ON {name} FOR EACH ROW EXECUTE FUNCTION {schema}.dbin_set_cluster_id()"
@@ -225,12 +228,12 @@ fn label_tree(table: Oid) -> Option<String> {
                  WHERE indrelid = $1 AND indkey::text = $2::text AND indpred IS NULL AND indisvalid
                    AND relam = (SELECT oid FROM pg_am WHERE amname = 'btree') ORDER BY indisclustered DESC, oid";
     let label = label_column(&Relation::open(table, Lock::Exclusive))?;
-    spi::catalog::<1>(query, &fields![table, i32::from(label)]).concat().into_iter().next()
+    catalog::first(query, &fields![table, i32::from(label)])
 }
 
 /// The key and its operator class.
 fn index_key(reader: &ColumnReader, metric: &Metric, schema: &str) -> String {
-    let family = if base_type(reader.columns[0].kind) == pg_sys::FLOAT4ARRAYOID { "array" } else { "any" };
+    let family = if base_type(reader.columns[0].type_oid) == pg_sys::FLOAT4ARRAYOID { "array" } else { "any" };
     format!("{} {schema}.{family}_{}_ops", reader.expression(schema), metric.name())
 }
 
@@ -251,12 +254,12 @@ fn index_options(options: &FitOptions, note: &mut serde_json::Value) -> String {
     format!("WITH ({})", with.join(", "))
 }
 
-fn summarise(call: &Call, index: Oid, rows: u64, skipped: u64) -> Option<Value> {
+fn summarise(call: &Call, index: Oid, rows: u64, skipped: u64) {
     let (mut dimensions, mut clusters, mut scanned) = (None, 0, 0.0);
-    let subject = Subject::open(index, Lock::Read);
-    let target = subject.split(settings::request(TYPICAL_K, settings::target())).target;
-    for part in &subject.parts {
-        let index = Index::open(&part.index);
+    let indexed = IndexedTable::open(index, Lock::Read);
+    let target = indexed.split(settings::request(TYPICAL_K, settings::target())).target;
+    for partition in &indexed.partitions {
+        let index = Index::open(&partition.index);
         dimensions = dimensions.or(index.dimensions());
         clusters += index.meta.clusters as usize;
         scanned += index.meta.fitted as f64 * index.generation.calibration.expected_share(TYPICAL_K, target);
@@ -269,7 +272,6 @@ fn summarise(call: &Call, index: Oid, rows: u64, skipped: u64) -> Option<Value> 
         clusters,
         if rows > 0 { scanned / rows as f64 } else { 1.0 }
     ]);
-    None
 }
 
 fn own_indexes(table: &Relation) -> Vec<Relation> {
@@ -282,7 +284,7 @@ fn remove_index_and_trigger(oid: Oid, schema: &str) -> bool {
     let ours = own_indexes(&table).into_iter();
     let mut statements: Vec<String> = ours.map(|index| format!("DROP INDEX {}", index.sql_name())).collect();
     let triggers = "SELECT tgname FROM pg_trigger WHERE tgrelid = $1 AND tgfoid = $2::regprocedure";
-    for [trigger] in spi::catalog(triggers, &fields![oid, format!("{schema}.dbin_set_cluster_id()")]) {
+    for [trigger] in catalog::query(triggers, &fields![oid, format!("{schema}.dbin_set_cluster_id()")]) {
         statements.push(format!("DROP TRIGGER {} ON {}", quote_name(&trigger), table.sql_name()));
     }
     drop(table);
@@ -290,8 +292,8 @@ fn remove_index_and_trigger(oid: Oid, schema: &str) -> bool {
     !statements.is_empty()
 }
 
-pub fn drop_all(call: &Call) -> Option<Value> {
-    let table = claim(table_behind(required(call.relation(0), "relation")), c"dbin_drop");
+pub fn dbin_drop(call: &Call, relation: Option<Oid>) {
+    let table = claim(table_behind(required(relation, "relation")), c"dbin_drop");
     let (oid, name, home) = (table.oid(), table.sql_name(), table.schema());
     let label = label_column(&table).and_then(|number| table.column(number));
     drop(table);
@@ -308,11 +310,10 @@ pub fn drop_all(call: &Call) -> Option<Value> {
         let earlier = marker_note(oid)["was_clustered_on"].as_str().map(quote_name);
         spi::run(&format!("ALTER TABLE {name} DROP COLUMN {}", quote_name(&label.name)));
         let still_there = |index: &String| {
-            arguments::relation_named(&format!("{home}.{index}")).is_some_and(|index| table_behind(index) == oid)
+            catalog::relation_named(&format!("{home}.{index}")).is_some_and(|index| table_behind(index) == oid)
         };
         if let Some(index) = earlier.filter(still_there) {
             spi::run(&format!("ALTER TABLE {name} CLUSTER ON {index}"));
         }
     }
-    Some(Value::void())
 }

@@ -1,41 +1,47 @@
 //! `dbin_clusters` and `dbin_stability`.
 
-use dbin_core::stability::Stability;
+use dbin_core::format::page::List;
+use dbin_core::stability::{STABLE, Stability};
+use pgrx::pg_sys::Oid;
 
-use super::subject::Subject;
+use super::indexed_table::IndexedTable;
 use crate::index::open::Index;
 use crate::pg::call::Call;
-use crate::pg::datum::{Value, fields};
-use crate::pg::memory::Scratch;
+use crate::pg::datum::fields;
+use crate::pg::memory::TempContext;
+use crate::pg::snapshot::Snapshot;
 
-pub fn clusters(call: &Call) -> Option<Value> {
-    let (subject, results) = (Subject::fully_readable(call), call.rows());
-    let part = subject.single();
-    let count = |index: &Index, snapshot| {
-        let (mut vectors, mut counts) = (part.vectors(snapshot), Vec::new());
-        for cluster in 0..index.meta.strays() {
-            let mut rows = index.rows_in(cluster)?;
-            rows.sort_unstable();
-            counts.push(rows.into_iter().filter(|&row| vectors.fetcher.fetch(row).is_some()).count() as u64);
+pub fn dbin_clusters(call: &Call, relation: Option<Oid>) {
+    let (indexed, results) = (IndexedTable::fully_readable(relation), call.rows());
+    let partition = indexed.single();
+    let count = |index: &Index, snapshot: Snapshot| {
+        let (mut vectors, mut counts) = (partition.vectors(snapshot), Vec::new());
+        for cluster in 0..index.meta.clusters as usize {
+            let mut tids = index.rows_in(List::Cluster(cluster))?;
+            tids.sort_unstable();
+            counts.push(tids.into_iter().filter(|&tid| vectors.fetcher.fetch(tid).is_some()).count() as u64);
         }
-        Ok((index.whole_engine()?.cloned(), counts))
+        Ok((index.whole_model()?.cloned(), counts))
     };
-    let (engine, counts) = subject.read(|snapshot| Index::with(&part.index, |index| count(index, snapshot)));
-    let (model, scratch) = (&engine?.model, Scratch::new());
-    let columns_only = |values: Vec<f64>| values[..model.space.dimensions()].to_vec();
+    let (Some(prepared), counts) =
+        indexed.read(|snapshot| Index::with(&partition.index, |index| count(index, snapshot)))
+    else {
+        return;
+    };
+    let (model, mut temp) = (&prepared.model, TempContext::new());
+    let columns_only = |values: Vec<f64>| values[..model.transform.dimensions()].to_vec();
     for (cluster, rows) in counts.into_iter().enumerate() {
-        let (mean, variance) = (columns_only(model.mean(cluster)), columns_only(model.variance(cluster)));
-        scratch.run(|| results.push(&fields![cluster, rows, model.mixture.weights[cluster], mean, variance]));
+        let (mean, variance) =
+            (columns_only(model.mean_in_columns(cluster)), columns_only(model.variance_in_columns(cluster)));
+        temp.run(|_| results.push(&fields![cluster, rows, model.mixture.weights[cluster], mean, variance]));
     }
-    None
 }
 
-pub fn stability(call: &Call) -> Option<Value> {
-    let (subject, results) = (Subject::fully_readable(call), call.rows());
-    let engine = Index::open(&subject.single().index).generation.engine.clone()?;
-    for (cluster, rival) in Stability::of(&engine).rivals.into_iter().enumerate() {
-        let stable = rival.map(|rival| rival.delta >= dbin_core::stability::STABLE);
+pub fn dbin_stability(call: &Call, relation: Option<Oid>) {
+    let (indexed, results) = (IndexedTable::fully_readable(relation), call.rows());
+    let Some(prepared) = Index::open(&indexed.single().index).generation.prepared.clone() else { return };
+    for (cluster, rival) in Stability::of(&prepared).rivals.into_iter().enumerate() {
+        let stable = rival.map(|rival| rival.delta >= STABLE);
         results.push(&fields![cluster, rival.map(|rival| rival.cluster), rival.map(|rival| rival.delta), stable]);
     }
-    None
 }

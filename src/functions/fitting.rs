@@ -1,24 +1,25 @@
 //! `dbin_fit` and `dbin_advise`, which read a table and change nothing.
 
-use dbin_core::calibration::Obstacle;
+use dbin_core::calibration::WhyExact;
+use dbin_core::encoder::Encoder;
 use dbin_core::fit::FitOptions;
-use dbin_core::loading::Loader;
-use dbin_core::model::Document;
-use dbin_core::search::Engine;
+use dbin_core::format::json::Document;
+use dbin_core::prepared::PreparedModel;
 use dbin_core::stability::Stability;
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, Oid};
 
-use super::arguments;
-use crate::index::sampling::Sampled;
-use crate::index::source::{Source, TableRows};
+use super::arguments::{self, FitArguments};
+use crate::index::columns::TableRows;
+use crate::index::sampling::{Purpose, Sampled};
+use crate::index::source::Source;
 use crate::pg::access::require_all_rows;
 use crate::pg::call::{Call, Rows, required};
 use crate::pg::datum::{Value, fields};
 use crate::pg::error::{Code, fail};
-use crate::pg::process::{check_interrupts, workers};
+use crate::pg::host::{Backend, workers};
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::snapshot::Snapshot;
-use crate::pg::usable;
+use crate::pg::usable::Unusable;
 use crate::settings;
 
 /// The k for which an expected share is quoted.
@@ -38,62 +39,78 @@ pub fn local_leaves(table: &Relation, lock: Lock) -> Vec<Relation> {
 }
 
 /// Runs `work` on the rows and the options that the arguments give.
-fn with_arguments<R>(call: &Call, work: impl FnOnce(TableRows, FitOptions) -> R) -> R {
-    let table = Relation::open(required(call.relation(0), "relation"), Lock::Read);
+fn with_arguments<R>(
+    relation: Option<Oid>,
+    columns: Option<Value>,
+    options: FitArguments,
+    work: impl FnOnce(TableRows, FitOptions) -> R,
+) -> R {
+    let table = Relation::open(required(relation, "relation"), Lock::Read);
     arguments::require_table(&table);
-    let reader = arguments::columns(&table, &arguments::column_names(call, 1, &table));
+    let reader = arguments::columns(&table, &arguments::column_names(columns, &table));
     require_all_rows(&table, &reader.numbers());
-    let (tables, options) = (local_leaves(&table, Lock::Read), arguments::fit_options(call));
+    let (tables, options) = (local_leaves(&table, Lock::Read), options.checked());
     for table in &tables {
-        usable::Obstacle::to_table(table).inspect(|obstacle| obstacle.raise(table, table));
+        Unusable::to_table(table).inspect(|reason| reason.raise(table, table));
     }
     Snapshot::for_reading(tables.iter().chain([&table]), |snapshot| {
         work(TableRows { tables: &tables, reader: &reader, snapshot }, options)
     })
 }
 
-pub fn fit(call: &Call) -> Option<Value> {
-    with_arguments(call, fit_rows)
+pub fn dbin_fit<'c>(
+    call: &Call<'c>,
+    relation: Option<Oid>,
+    columns: Option<Value>,
+    options: FitArguments,
+) -> Value<'c> {
+    Value::parse(&with_arguments(relation, columns, options, fit_to_json), pg_sys::JSONBOID, call.memory())
 }
 
-fn fit_rows(mut source: TableRows, options: FitOptions) -> Option<Value> {
-    let sampled = Sampled::scan(&mut source, &options, None, true);
+fn fit_to_json(mut source: TableRows, options: FitOptions) -> String {
+    let sampled = Sampled::scan(&mut source, &options, None, Purpose::Fit);
     let model = sampled.fit(&options, None).map(|(model, _)| model);
-    let metric = model.as_ref().map_or(&options.metric, |model| model.space.metric()).clone();
+    let metric = model.as_ref().map_or(&options.metric, |model| model.transform.metric()).clone();
     let document =
         Document { columns: source.reader.names(), metric, covariance: options.covariance, seed: options.seed, model };
-    Some(Value::parse(&document.to_json(check_interrupts).to_string(), pg_sys::JSONBOID))
+    document.to_json(&Backend).to_string()
 }
 
-pub fn advise(call: &Call) -> Option<Value> {
-    with_arguments(call, |source, options| advise_on(source, options, call.rows()))
+pub fn dbin_advise(call: &Call, relation: Option<Oid>, columns: Option<Value>, options: FitArguments) {
+    with_arguments(relation, columns, options, |source, options| advise_on(source, options, call.rows()))
 }
 
-fn advise_on(mut source: TableRows, options: FitOptions, results: Rows) -> Option<Value> {
+fn advise_on(mut source: TableRows, options: FitOptions, results: Rows) {
     /// Enough to place the share within a few percent.
     const QUERIES: usize = 1_600;
-    let sampled = Sampled::scan(&mut source, &options, None, true);
-    let (rows, dimensions) = (sampled.survey.rows(), sampled.survey.dimensions());
+    /// From this share of the rows on, what is skipped hardly repays ranking the clusters.
+    const MAX_HELPFUL_SHARE: f64 = 0.7;
+    /// A search counts as staying in its own group if it scans at most so many times that group's rows.
+    const OWN_GROUP_SLACK: f64 = 1.1;
+    /// Sparse rows are worth a mention if they get less than this share of the allowance.
+    const NOTABLE_STRATUM: f64 = 0.9;
+    let sampled = Sampled::scan(&mut source, &options, None, Purpose::Fit);
+    let (rows, dimensions) = (sampled.summary.rows(), sampled.summary.dimensions());
     let Some((model, mut queries)) = sampled.fit(&options, None) else {
         results.push(&fields![rows, None::<i32>, 0, None::<f64>, 1.0, false, "The table has no vectors to judge by."]);
-        return None;
+        return;
     };
     queries.truncate(QUERIES);
-    let (engine, workers) = (Engine::new(model, check_interrupts), workers());
-    let mut loader = Loader::new(&engine, queries.into_truth(&engine.model.space), &workers);
-    source.show_to(&mut loader, &engine.model.space);
-    let (_, calibration) = loader.finish(&mut |_, _, _| {});
+    let (prepared, workers) = (PreparedModel::new(model, &Backend), workers());
+    let mut encoder = Encoder::new(&prepared, queries.into_ground_truth(&prepared.model.transform), &workers);
+    source.show_to(&mut encoder, &prepared.model.transform);
+    let (_, calibration) = encoder.finish(&mut |_, _, _| {});
 
-    let (share, stability) = (calibration.expected_share(TYPICAL_K, settings::target()), Stability::of(&engine));
+    let (share, stability) = (calibration.expected_share(TYPICAL_K, settings::target()), Stability::of(&prepared));
     let (clusters, groups, percent) =
-        (engine.model.mixture.clusters(), stability.groups.len(), format!("{:.1}%", 100.0 * share));
-    let helps = share < 0.7;
-    let verdict = if let Some(obstacle) = calibration.obstacle(TYPICAL_K, settings::target()) {
-        let reason = match obstacle {
-            Obstacle::StrictTarget => "No sample can vouch for so strict a target",
-            Obstacle::FewRows => "The table has too few distinct rows to vouch for this target",
-            Obstacle::FewGroups => "The rows are near twins of too few distinct items to vouch for this target",
-            Obstacle::Unpredictable => {
+        (prepared.model.mixture.clusters(), stability.groups.len(), format!("{:.1}%", 100.0 * share));
+    let helps = share < MAX_HELPFUL_SHARE;
+    let verdict = if let Some(why) = calibration.why_exact(TYPICAL_K, settings::target()) {
+        let reason = match why {
+            WhyExact::StrictTarget => "No sample can vouch for so strict a target",
+            WhyExact::FewRows => "The table has too few distinct rows to vouch for this target",
+            WhyExact::FewGroups => "The rows are near twins of too few distinct items to vouch for this target",
+            WhyExact::Unpredictable => {
                 "The clusters predict too badly where a query's neighbours lie to vouch for this target"
             }
         };
@@ -102,7 +119,7 @@ fn advise_on(mut source: TableRows, options: FitOptions, results: Rows) -> Optio
         format!(
             "Clusters will not help: a search would scan {percent} of the rows. An index would gain only by its compact codes."
         )
-    } else if groups > 1 && share <= 1.1 * stability.own_group_share() {
+    } else if groups > 1 && share <= OWN_GROUP_SLACK * stability.own_group_share() {
         let condition = if groups < clusters { format!("with clusters => {groups}, ") } else { String::new() };
         format!(
             "The rows form {groups} stable groups, so {condition}one cluster will do: a search would scan {percent} of the rows."
@@ -114,13 +131,14 @@ fn advise_on(mut source: TableRows, options: FitOptions, results: Rows) -> Optio
         Some(coverage) if coverage.grouping.has_few_kinds() => {
             ", which form a few large groups: a query from another group is searched exactly until the audit has learned it"
         }
-        Some(coverage) if coverage.strata.sparsest_share() < 0.9 => {
+        Some(coverage) if coverage.strata.sparsest_share() < NOTABLE_STRATUM => {
             ", some of which lie far closer together than the rest: a query away from those scans more"
         }
-        Some(coverage) if coverage.twinned > 0.5 => ", each without its near twins, as a query for a new item would be",
+        Some(coverage) if coverage.is_mostly_twinned() => {
+            ", each without its near twins, as a query for a new item would be"
+        }
         _ => "",
     };
     let advice = format!("{verdict} This is judged only from the table's own rows{basis}.");
     results.push(&fields![rows, dimensions, clusters, stability.typical(), share, helps, advice]);
-    None
 }

@@ -1,78 +1,82 @@
 //! `dbin_knn` and `dbin_knn_rows`.
 
-use dbin_core::codes::RowId;
 use dbin_core::search::Request;
+use pgrx::pg_sys::Oid;
 
-use super::subject::{Subject, id_text};
-use super::{arguments, shards};
-use crate::pg::access::{hides_rows, require_select};
-use crate::pg::call::Call;
-use crate::pg::datum::{ToSql, Value, fields, type_name};
+use super::arguments::SearchArguments;
+use super::indexed_table::{IndexedTable, Present, id_text};
+use super::shards;
+use crate::pg::access::{CTID_COLUMN, WHOLE_ROW, hides_rows, require_select};
+use crate::pg::call::{Call, Typed};
+use crate::pg::datum::{ToSql, Value, fields};
 use crate::pg::error::{Code, fail};
 use crate::pg::expression::Getter;
 use crate::pg::policy::Policy;
-use crate::pg::relation::{Lock, table_of_row_type};
+use crate::pg::relation::Lock;
 use crate::pg::snapshot::Snapshot;
+use crate::pg::syscache::{table_of_row_type, type_name};
 
-/// Makes a result's first column from a row's address and a reader of its columns, numbered as in the table named.
-pub type Present<'a> = dyn Fn(RowId, &dyn Fn(i16) -> Option<Value>) -> Option<Value> + 'a;
-
-pub fn knn(call: &Call) -> Option<Value> {
-    let subject = Subject::of(call);
-    let key = subject.id_columns();
-    subject
-        .read(|snapshot| answer(call, &subject, snapshot, &key, &|address, get| id_text(&key, address, get).to_sql()))
+pub fn dbin_knn(call: &Call, relation: Option<Oid>, search: SearchArguments) {
+    let indexed = IndexedTable::of(relation);
+    let key = indexed.id_columns();
+    let present = Present { columns: &key, make: &|tid, values| id_text(&key, tid, values) };
+    indexed.read(|snapshot| answer(call, &indexed, snapshot, search, &key, present));
 }
 
-pub fn knn_rows(call: &Call) -> Option<Value> {
-    let Some(table) = table_of_row_type(call.type_of(0)) else {
-        let message = format!("the first argument has type {}, which is not a table's row", type_name(call.type_of(0)));
+pub fn dbin_knn_rows(call: &Call, row_type: Typed, search: SearchArguments) {
+    let Some(table) = table_of_row_type(row_type.type_oid) else {
+        let message =
+            format!("the first argument has type {}, which is not a table's row", type_name(row_type.type_oid));
         fail(Code::ERRCODE_DATATYPE_MISMATCH, message, "Name the table as a type: dbin_knn_rows(NULL::items, ...).")
     };
-    let subject = Subject::open(table, Lock::Read);
-    let whole_row: &Present =
-        &|_, get| Some(subject.table.row(&(1..=subject.table.width()).map(get).collect::<Vec<_>>()));
-    subject.read(|snapshot| answer(call, &subject, snapshot, &[0], whole_row))
+    let indexed = IndexedTable::open(table, Lock::Read);
+    let all: Vec<i16> = (1..=indexed.table.width()).collect();
+    let present = Present { columns: &all, make: &|_, values| indexed.table.row(values, call.memory()) };
+    indexed.read(|snapshot| answer(call, &indexed, snapshot, search, &[WHOLE_ROW], present));
 }
 
-/// `shown` are the columns that `present` reveals.
-fn answer(call: &Call, subject: &Subject, snapshot: Snapshot, shown: &[i16], present: &Present) -> Option<Value> {
-    let (request, results) = (arguments::search_request(call), call.rows());
-    require_select(&subject.table, &[shown, &subject.columns()].concat());
-    let query = arguments::query(call, subject.key_type())?;
-    let policy = hides_rows(&subject.table, false).then(|| Policy::new(&subject.table, snapshot));
-    subject.require_one_metric();
+/// `shown` are the columns that `present` reveals, as privileges name them.
+fn answer<T: ToSql>(
+    call: &Call,
+    indexed: &IndexedTable,
+    snapshot: Snapshot,
+    search: SearchArguments,
+    shown: &[i16],
+    present: Present<T>,
+) {
+    let (request, results) = (search.request(), call.rows());
+    require_select(&indexed.table, &[shown, &indexed.columns()].concat());
+    let Some(query) = search.query(indexed.key_type()) else { return };
+    let policy = hides_rows(&indexed.table, false).then(|| Policy::new(&indexed.table, snapshot));
+    indexed.require_one_metric();
 
-    let (mut hits, mut doubt, mut scanned) = (Vec::new(), 0.0, 0);
-    for part in &subject.parts {
-        let request = Request { filtered: policy.is_some(), ..subject.split(request) };
-        let (found, mut vectors) = part.search(snapshot, policy.as_ref(), &query, request);
-        (doubt, scanned) = (doubt + 1.0 - found.confidence, scanned + found.rows_scanned);
+    let (mut hits, mut miss_probability, mut scanned) = (Vec::new(), 0.0, 0);
+    for partition in &indexed.partitions {
+        let request = Request { filtered: policy.is_some(), ..indexed.split(request) };
+        let (answer, mut vectors) = partition.search(snapshot, policy.as_ref(), &query, request);
+        (miss_probability, scanned) = (miss_probability + 1.0 - answer.confidence, scanned + answer.rows_scanned);
         let own_number = |number: i16| {
-            if part.table.oid() == subject.table.oid() {
-                return Some(number);
+            if partition.table.oid() == indexed.table.oid() {
+                return Some(number).filter(|number| *number != CTID_COLUMN);
             }
-            Some(part.table.column_named(&subject.table.column(number)?.name)?.number)
+            Some(partition.table.column_named(&indexed.table.column(number)?.name)?.number)
         };
-        // Virtual columns cannot be part of a key.
-        let computes = shown == [0] && part.table.has_virtual_columns();
-        let getters: Vec<_> =
-            (1..=part.table.width()).filter(|_| computes).map(|number| Getter::column(&part.table, number)).collect();
-        for found in found.rows {
-            let row = vectors.fetcher.fetch(found.row).expect("the snapshot saw this row a moment ago");
-            let get = |own: i16| getters.get(own as usize - 1).map_or_else(|| row.get(own), |getter| getter.get(row));
-            hits.push((found.distance, present(row.id(), &|number| get(own_number(number)?))));
+        let getter = |&number: &i16| own_number(number).map(|own| Getter::column(&partition.table, own));
+        let mut getters: Vec<Option<Getter>> = present.columns.iter().map(getter).collect();
+        for found in answer.rows {
+            let row = vectors.fetcher.fetch(found.tid).expect("the snapshot saw this row a moment ago");
+            let values: Vec<Option<Value>> = getters.iter_mut().map(|getter| getter.as_mut()?.get(row)).collect();
+            hits.push((found.distance, (present.make)(row.tid(), &values)));
         }
     }
-    for shard in &subject.shards {
-        hits.extend(shards::nearest(call, subject, shard, &query, request.k, present));
+    for shard in &indexed.shards {
+        hits.extend(shards::nearest(call, indexed, shard, &query, request.k, &present));
     }
 
     hits.sort_by(|a, b| a.0.total_cmp(&b.0));
     // A count of rows scanned would tell of rows that a policy hides.
     let scanned = policy.is_none().then_some(scanned);
     for (distance, first) in hits.into_iter().take(request.k) {
-        results.push(&fields![first, distance, (1.0_f64 - doubt).max(0.0), scanned]);
+        results.push(&fields![first, distance, (1.0_f64 - miss_probability).max(0.0), scanned]);
     }
-    None
 }

@@ -5,40 +5,43 @@ mod checking;
 mod clustering;
 mod describing;
 mod fitting;
+mod indexed_table;
 mod knn;
 mod labelling;
 mod operators;
 mod query_table;
 mod shards;
 mod status;
-mod subject;
 mod tablespaces;
 mod trace;
 mod upkeep;
 mod verifying;
 
 crate::pg::call::export! {
-    "dbin_advise" => fitting::advise,
-    "dbin_ball_log_probability" => operators::ball_log_probability,
-    "dbin_build" => clustering::build,
-    "dbin_calibrate" => upkeep::calibrate,
-    "dbin_check" => checking::check,
-    "dbin_cluster" => clustering::cluster,
-    "dbin_clusters" => describing::clusters,
-    "dbin_cosine_distance" => operators::cosine_distance,
-    "dbin_drop" => clustering::drop_all,
-    "dbin_fit" => fitting::fit,
-    "dbin_index_accuracy" => status::accuracy,
-    "dbin_index_audit" => status::audit,
-    "dbin_index_status" => status::status,
-    "dbin_ip_distance" => operators::ip_distance,
-    "dbin_knn" => knn::knn,
-    "dbin_knn_rows" => knn::knn_rows,
-    "dbin_l2_distance" => operators::l2_distance,
-    "dbin_maintain_index" => upkeep::maintain,
-    "dbin_row" => operators::row,
-    "dbin_set_cluster_id" => labelling::trigger,
-    "dbin_stability" => describing::stability,
-    "dbin_trace_steps" => trace::steps,
-    "dbin_verify" => verifying::verify,
+    checking::dbin_check(relation, queries, k_and_target);
+    clustering::dbin_build(relation, columns, options);
+    clustering::dbin_cluster(relation, model);
+    clustering::dbin_drop(relation);
+    describing::dbin_clusters(relation);
+    describing::dbin_stability(relation);
+    fitting::dbin_advise(relation, columns, options);
+    fitting::dbin_fit(relation, columns, options);
+    knn::dbin_knn(relation, search);
+    knn::dbin_knn_rows(row_type, search);
+    labelling::dbin_set_cluster_id();
+    operators::dbin_ball_log_probability(mean, variance, query, radius);
+    operators::dbin_cosine_distance(left, right);
+    operators::dbin_cosine_metric();
+    operators::dbin_ip_distance(left, right);
+    operators::dbin_ip_metric();
+    operators::dbin_l2_distance(left, right);
+    operators::dbin_l2_metric();
+    operators::dbin_row(columns);
+    status::dbin_index_accuracy(index);
+    status::dbin_index_audit(index);
+    status::dbin_index_status(index);
+    trace::dbin_trace_steps(relation, search);
+    upkeep::dbin_calibrate(relation, queries, query_column);
+    upkeep::dbin_maintain_index(index, rewrite);
+    verifying::dbin_verify(relation);
 }

@@ -3,22 +3,22 @@
 use dbin_core::fit::FitOptions;
 use dbin_core::metric::Metric;
 use dbin_core::mixture::Covariance;
-use dbin_core::survey::{MAX_QUERIES, MIN_QUERIES};
+use dbin_core::summary::{MAX_QUERIES, MIN_QUERIES};
 use serde_json::json;
 
 use super::arguments;
-use super::subject::Part;
+use super::indexed_table::Partition;
 use crate::index::open::Index;
-use crate::index::sampling::{Queries, Sampled};
+use crate::index::sampling::{Purpose, Queries, Sampled};
 use crate::index::source::{Source, Visit};
-use crate::pg::access::has_rights_of;
 use crate::pg::expression::load_for_planner;
 use crate::pg::guard::attempt;
 use crate::pg::owner::as_owner;
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::snapshot::Snapshot;
-use crate::pg::spi;
+use crate::pg::syscache::has_rights_of;
 use crate::pg::vector::{VectorType, check};
+use crate::pg::{catalog, spi};
 
 /// A table or view of the user's own queries.
 pub struct QueryTable {
@@ -32,10 +32,10 @@ struct Selected(String);
 impl Source for Selected {
     fn scan(&mut self, metric: &Metric, dimensions: Option<usize>, visit: &mut Visit) {
         let mut values = Vec::new();
-        spi::visit(&self.0, &[], true, 0, |fields| {
+        spi::select(&self.0, &[], None, |fields| {
             let Some(value) = fields[0] else { return };
-            let read = VectorType::of(value.kind()).expect("the column was checked").read(value, &mut values);
-            read.and_then(|()| check(&values, dimensions)).unwrap_or_else(|flaw| flaw.raise("one of the queries"));
+            let read = VectorType::of(value.type_oid()).expect("the column was checked").read(value, &mut values);
+            read.and_then(|()| check(&values, dimensions)).unwrap_or_else(|error| error.raise("one of the queries"));
             visit(0, metric.admits(&values).then_some(&values), None);
         });
     }
@@ -48,11 +48,11 @@ impl QueryTable {
     }
 
     /// The queries that `note` names, as the index's owner reads them; or why they are out of reach.
-    pub fn read_again(note: &str, part: &Part, schema: &str) -> Result<Queries, String> {
+    pub fn read_again(note: &str, partition: &Partition, schema: &str) -> Result<Queries, String> {
         // Cancels, deadlocks, timeouts, a want of resources and damage say nothing of the queries.
         let is_lasting =
             |sqlstate: &str| !["57", "58", "53", "40", "55P03", "XX"].iter().any(|class| sqlstate.starts_with(class));
-        let owner = part.table.owner();
+        let owner = partition.table.owner();
         let read = || {
             // The name of a temporary relation passes from session to session, and a view there would run as the owner.
             let is_trusted = |own: &Self| {
@@ -61,7 +61,7 @@ impl QueryTable {
             };
             let own = Self::recall(note).ok_or("are gone")?;
             is_trusted(&own).then_some(()).ok_or("are out of reach, in a temporary table")?;
-            Ok(own.sample(part, schema).ok_or("are gone")?)
+            Ok(own.sample(partition, schema).ok_or("are gone")?)
         };
         attempt(is_lasting, || as_owner(owner, read)).unwrap_or_else(|fault| Err(format!("are out of reach ({fault})")))
     }
@@ -69,22 +69,24 @@ impl QueryTable {
     fn recall(note: &str) -> Option<Self> {
         let names: Vec<String> = serde_json::from_str(note).ok()?;
         let (table, columns) = names.split_first()?;
-        let table = Relation::try_open(arguments::relation_named(table)?, Lock::Read)?;
+        let table = Relation::try_open(catalog::relation_named(table)?, Lock::Read)?;
         columns.iter().all(|name| table.column_named(name).is_some()).then(|| Self { table, columns: columns.to_vec() })
     }
 
     /// `None` if there are too few.
-    pub fn sample(&self, part: &Part, schema: &str) -> Option<Queries> {
+    pub fn sample(&self, partition: &Partition, schema: &str) -> Option<Queries> {
+        /// More rows are read than are needed, since some may be equal or NULL.
+        const ROWS: usize = 2 * MAX_QUERIES;
         let key = arguments::columns(&self.table, &self.columns).expression(schema);
         let order = format!("pg_catalog.hashtext({key}::pg_catalog.text)");
-        let mut source =
-            Selected(format!("SELECT {key} FROM {} ORDER BY {order} LIMIT {}", self.table.sql_name(), 2 * MAX_QUERIES));
-        let index = Index::open(&part.index);
+        let mut source = Selected(format!("SELECT {key} FROM {} ORDER BY {order} LIMIT {ROWS}", self.table.sql_name()));
+        let index = Index::open(&partition.index);
         let metric = index.generation.metric().clone();
         let options =
             FitOptions { clusters: None, metric, standardize: false, covariance: Covariance::Shared, seed: 0 };
         load_for_planner(&self.table);
-        let scan = |_| Sampled::scan(&mut source, &options, index.dimensions(), false).into_queries();
+        let scan =
+            |_: Snapshot| Sampled::scan(&mut source, &options, index.dimensions(), Purpose::Calibration).into_queries();
         Some(Snapshot::for_reading([&self.table], scan)).filter(|queries| queries.len() >= MIN_QUERIES)
     }
 }

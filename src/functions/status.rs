@@ -1,39 +1,45 @@
 //! The views `dbin_status` and `dbin_accuracy`.
 
 use dbin_core::audit::Score;
+use dbin_core::format::page::Meta;
 use pgrx::pg_sys::Oid;
 
 use super::fitting::TYPICAL_K;
-use super::subject::Part;
+use super::indexed_table::Partition;
 use super::upkeep::rewrite_reason;
-use crate::audit::ledger::{Entry, Ledger, Trouble};
-use crate::audit::serving::Standing;
+use crate::audit::ledger::{Ledger, Trouble};
+use crate::audit::ledgers::LedgerRef;
+use crate::audit::serving::CurrentCorrection;
 use crate::index::definition::{access_method, has_other_metric};
 use crate::index::health::{Health, Remedy, expected_share};
-use crate::index::layout::Meta;
+
 use crate::index::open::Index;
 use crate::pg::access::{hides_rows, unreadable};
 use crate::pg::call::{Call, required};
-use crate::pg::datum::{ToSql, Value, fields};
-use crate::pg::relation::{Kind, Lock, Relation, table_of};
+use crate::pg::datum::fields;
+use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::snapshot::Snapshot;
-use crate::pg::usable::Obstacle;
+use crate::pg::syscache::table_of;
+use crate::pg::usable::Unusable;
 use crate::settings::{self, AuditRate};
 
+/// Dead rows count as filtered ones do, and slow a search. This share is also autovacuum's default.
+const MAX_DEAD_SHARE: f64 = 0.2;
+
 /// `None` for an index that is gone or that the caller may not read.
-fn visible(call: &Call) -> Option<Part> {
-    let oid = required(call.relation(0), "index");
+fn visible(index: Option<Oid>) -> Option<Partition> {
+    let oid = required(index, "index");
     let table = Relation::try_open(table_of(oid)?, Lock::Read)?;
     let index = Relation::try_open(oid, Lock::Read)
         .filter(|index| index.kind() == Kind::Index && index.access_method() == access_method())?;
     let hidden = unreadable(&table, &index.revealed_columns()).is_some() || hides_rows(&table, true);
     let unusable =
-        Obstacle::to(&table, &index).is_some_and(|obstacle| obstacle != Obstacle::Unpopulated || !index.is_valid());
-    (!hidden && !unusable).then_some(Part { table, index })
+        Unusable::to(&table, &index).is_some_and(|reason| reason != Unusable::Unpopulated || !index.is_valid());
+    (!hidden && !unusable).then_some(Partition { table, index })
 }
 
 fn ledger(index: Oid) -> Option<Ledger> {
-    Entry::of(index).map(|entry| entry.with(|ledger| *ledger))
+    LedgerRef::of(index).map(|own| own.with(|ledger| *ledger))
 }
 
 /// What keeps the audit from working, and what to do about it.
@@ -51,14 +57,14 @@ fn hindrance(ledger: Option<&Ledger>) -> Option<(&'static str, &'static str)> {
     }
 }
 
-pub fn status(call: &Call) -> Option<Value> {
-    let (results, part) = (call.rows(), visible(call)?);
-    let (meta, health, share) = Index::with(&part.index, |index| {
-        let standing = Standing::of(index);
-        let calibration = standing.correction().learned.unwrap_or(&index.generation.calibration);
+pub fn dbin_index_status(call: &Call, index: Option<Oid>) {
+    let (results, Some(partition)) = (call.rows(), visible(index)) else { return };
+    let (Index { meta, generation, .. }, health, share) = Index::with(&partition.index, |index| {
+        let current = CurrentCorrection::of(index);
+        let calibration = current.correction().learned.unwrap_or(&index.generation.calibration);
         Ok((
-            index.meta,
-            Snapshot::for_reading([&part.table], |snapshot| Health::of(&part.table, index, snapshot))?,
+            index.clone(),
+            Snapshot::for_reading([&partition.table], |snapshot| Health::of(&partition.table, index, snapshot))?,
             expected_share(index, calibration, TYPICAL_K, settings::target())?,
         ))
     });
@@ -68,15 +74,16 @@ pub fn status(call: &Call) -> Option<Value> {
         Remedy::Repack => format!("Run dbin_maintain to pack and recalibrate: {why}."),
     }));
     advice.extend(
-        (health.dead > 0.2).then(|| format!("Run VACUUM: about {:.0}% of the rows are dead.", 100.0 * health.dead)),
+        (health.dead > MAX_DEAD_SHARE)
+            .then(|| format!("Run VACUUM: about {:.0}% of the rows are dead.", 100.0 * health.dead)),
     );
     advice.extend(
-        rewrite_reason(&part, &meta, &health).map(|why| format!("Run dbin_maintain with rewrite => true: {why}.")),
+        rewrite_reason(&partition, &meta, &health).map(|why| format!("Run dbin_maintain with rewrite => true: {why}.")),
     );
-    let is_altered = has_other_metric(&part.index, Index::open(&part.index).generation.metric());
+    let is_altered = has_other_metric(&partition.index, generation.metric());
     advice.extend(is_altered.then(|| "Run REINDEX: it was built with other weights than its options now give.".into()));
-    advice.extend(hindrance(ledger(part.index.oid()).as_ref()).map(|(why, remedy)| format!("{remedy}: {why}.")));
-    let advice = if advice.is_empty() { "Nothing to do.".into() } else { advice.join(" ") };
+    advice.extend(hindrance(ledger(partition.index.oid()).as_ref()).map(|(why, remedy)| format!("{remedy}: {why}.")));
+    let advice: String = if advice.is_empty() { "Nothing to do.".into() } else { advice.join(" ") };
     results.push(&fields![
         health.rows,
         meta.clusters as usize,
@@ -86,19 +93,18 @@ pub fn status(call: &Call) -> Option<Value> {
         share,
         advice
     ]);
-    None
 }
 
 /// Says what the index knows of the queries that it serves.
-pub fn audit(call: &Call) -> Option<Value> {
-    let part = visible(call)?;
-    let ledger = ledger(part.index.oid());
+pub fn dbin_index_audit(_: &Call, index: Option<Oid>) -> Option<String> {
+    let partition = visible(index)?;
+    let ledger = ledger(partition.index.oid());
     let audited = ledger.map_or(0, |ledger| ledger.figures.iter().map(|figures| figures.audited).sum());
-    let basis = if ledger.is_some_and(|ledger| ledger.account.has_learned()) {
+    let basis = if ledger.is_some_and(|ledger| ledger.controller.has_learned()) {
         "It is calibrated on the queries that it serves."
-    } else if ledger.is_some_and(|ledger| ledger.account.is_corrected()) {
+    } else if ledger.is_some_and(|ledger| ledger.controller.is_corrected()) {
         "It has been tightened for the queries that it serves."
-    } else if Index::open(&part.index).meta.has(Meta::OWN_QUERIES) {
+    } else if Index::open(&partition.index).meta.has(Meta::OWN_QUERIES) {
         "It is calibrated on the queries given to dbin_calibrate."
     } else if audited == 0 {
         "It knows only the table's own rows."
@@ -107,17 +113,17 @@ pub fn audit(call: &Call) -> Option<Value> {
     };
     let progress = match hindrance(ledger.as_ref()) {
         Some((why, _)) => format!("Searches are going unchecked: {why}."),
-        None if part.table.is_temporary() => "A temporary table cannot be audited.".into(),
+        None if partition.table.is_temporary() => "A temporary table cannot be audited.".into(),
         None if settings::audit_rate() == AuditRate::Fixed(0.0) => "The audit is off.".into(),
         None if audited == 0 => "No search has been audited yet.".into(),
         None => format!("Searches audited: {audited}."),
     };
-    format!("{basis} {progress}").to_sql()
+    Some(format!("{basis} {progress}"))
 }
 
-pub fn accuracy(call: &Call) -> Option<Value> {
+pub fn dbin_index_accuracy(call: &Call, index: Option<Oid>) {
     let results = call.rows();
-    let ledger = ledger(visible(call)?.index.oid())?;
+    let Some(ledger) = visible(index).and_then(|partition| ledger(partition.index.oid())) else { return };
     for (target, figures) in ["tolerance", "recall"].into_iter().zip(ledger.figures).filter(|kind| kind.1.searches > 0)
     {
         let (served, score) = (figures.served, Some(figures.score).filter(|score| score.count() > 0.0));
@@ -135,5 +141,4 @@ pub fn accuracy(call: &Call) -> Option<Value> {
             ledger.tightened_at()
         ]);
     }
-    None
 }

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::Oid;
 
 use crate::pg::datum::fields;
-use crate::pg::spi;
+use crate::pg::{catalog, spi};
 
 /// For an index and those of its partitions, the first being its own: the table, the index and the tablespace, as SQL.
 #[derive(Default)]
@@ -17,14 +17,14 @@ impl Tablespaces {
                      JOIN pg_database ON datname = current_database()
                      JOIN pg_tablespace t ON t.oid = coalesce(nullif(reltablespace, 0), dattablespace)
                      ORDER BY relid <> $1";
-        Self(spi::catalog(query, &fields![index]))
+        Self(catalog::query(query, &fields![index]))
     }
 
     /// For CREATE INDEX, which does not take the database's own tablespace for a partitioned table.
     pub fn clause(&self) -> String {
         let query = "SELECT quote_ident(spcname) FROM pg_tablespace t JOIN pg_database ON dattablespace = t.oid
                      WHERE datname = current_database()";
-        let usual = spi::catalog::<1>(query, &[]).concat();
+        let usual = catalog::query::<1>(query, &[]).concat();
         let own = self.0.first().map(|[_, _, tablespace]| tablespace).filter(|own| !usual.contains(own));
         own.map(|own| format!("TABLESPACE {own}")).unwrap_or_default()
     }

@@ -2,17 +2,17 @@
 
 use std::rc::Rc;
 
-use dbin_core::population::Population;
-use dbin_core::search::{Answer, LeftOut, Request, Search, Step, Superseded, View};
+use dbin_core::index_stats::IndexStats;
+use dbin_core::search::{Answer, IndexView, LeftOut, Request, Search, Step, Superseded};
 use pgrx::pg_sys::Oid;
 
-use super::arguments;
-use super::subject::{Part, Subject, admits, id_text};
-use crate::audit::serving::Standing;
+use super::arguments::SearchArguments;
+use super::indexed_table::{IndexedTable, Partition, admits, id_text};
+use crate::audit::serving::CurrentCorrection;
 use crate::index::open::Index;
-use crate::index::scan::{self, IndexStore, Judge};
+use crate::index::scan::{self, IndexStore, TrueDistance};
 use crate::pg::access::require_select;
-use crate::pg::call::Call;
+use crate::pg::call::{Call, NextRow};
 use crate::pg::datum::{Value, fields};
 use crate::pg::error::{Code, fail};
 use crate::pg::relation::{Lock, Relation};
@@ -28,8 +28,15 @@ struct Trace {
     query: Option<Vec<f64>>,
     request: Request,
     steps: usize,
-    /// The search, with the generation's stamp, the population and the correction that it started on.
-    running: Option<(u64, Rc<Population>, Standing, Search)>,
+    running: Option<Running>,
+}
+
+/// A search, with what it started on.
+struct Running {
+    search: Search,
+    generation_id: u64,
+    stats: Rc<IndexStats>,
+    correction: CurrentCorrection,
 }
 
 struct Progress {
@@ -39,16 +46,16 @@ struct Progress {
     rows_left: u64,
 }
 
-pub fn steps(call: &Call) -> Option<Value> {
+pub fn dbin_trace_steps<'c>(call: &Call<'c>, relation: Option<Oid>, search: SearchArguments) -> Option<Value<'c>> {
     let start = || {
-        let (subject, request) = (Subject::fully_readable(call), arguments::search_request(call));
-        require_select(&subject.table, &subject.id_columns());
+        let (indexed, request) = (IndexedTable::fully_readable(relation), search.request());
+        require_select(&indexed.table, &indexed.id_columns());
         Trace {
-            table: subject.table.oid(),
-            index: subject.single().index.oid(),
-            files: files_of(subject.single()),
-            id_columns: subject.id_columns(),
-            query: arguments::query(call, subject.key_type()),
+            table: indexed.table.oid(),
+            index: indexed.single().index.oid(),
+            files: files_of(indexed.single()),
+            id_columns: indexed.id_columns(),
+            query: search.query(indexed.key_type()),
             request,
             steps: 0,
             running: None,
@@ -57,73 +64,90 @@ pub fn steps(call: &Call) -> Option<Value> {
     call.stream(start, Trace::next)
 }
 
-fn files_of(part: &Part) -> [Oid; 2] {
-    [&part.table, &part.index].map(Relation::file_number)
+fn files_of(partition: &Partition) -> [Oid; 2] {
+    [&partition.table, &partition.index].map(Relation::file_number)
 }
 
 impl Trace {
-    fn next(&mut self) -> Option<Vec<Option<Value>>> {
+    fn next<'c>(&mut self, result: NextRow<'c>) -> Option<Value<'c>> {
         let query = self.query.take()?;
         let opened = Relation::try_open(self.table, Lock::Read).zip(Relation::try_open(self.index, Lock::Read));
-        let part = opened.map(|(table, index)| Part::still_usable(table, index));
-        let Some(part) = part.filter(|part| files_of(part) == self.files) else {
+        let partition = opened.map(|(table, index)| Partition::still_usable(table, index));
+        let Some(partition) = partition.filter(|partition| files_of(partition) == self.files) else {
             let message = "the index was dropped or rebuilt while dbin_trace was reading it";
             fail(Code::ERRCODE_OBJECT_IN_USE, message, "Close the cursor before altering its table.")
         };
-        Snapshot::for_reading([&part.table], |snapshot| self.step(&part, snapshot, query))
+        Snapshot::for_reading([&partition.table], |snapshot| self.step(&partition, snapshot, query, result))
     }
 
-    fn step(&mut self, part: &Part, snapshot: Snapshot, query: Vec<f64>) -> Option<Vec<Option<Value>>> {
-        let mut vectors = part.vectors(snapshot);
-        let Progress { step, answer, rows_left } = Index::with(&part.index, |index| {
+    fn step<'c>(
+        &mut self,
+        partition: &Partition,
+        snapshot: Snapshot,
+        query: Vec<f64>,
+        result: NextRow<'c>,
+    ) -> Option<Value<'c>> {
+        let mut vectors = partition.vectors(snapshot);
+        let Progress { step, answer, rows_left } = Index::with(&partition.index, |index| {
             if !admits(index, &query) {
                 return Ok(None);
             }
-            self.advance(index, &query, &mut |row| vectors.distance(row, index.generation.metric(), &query))
+            self.advance(index, &query, &mut |tid| vectors.distance(tid, index.generation.metric(), &query))
         })?;
         (self.query, self.steps) = (step.map(|_| query), self.steps + 1);
 
-        let id =
-            |row| vectors.fetcher.fetch(row).map(|row| id_text(&self.id_columns, row.id(), |number| row.get(number)));
-        let ids: Vec<String> = answer.rows.iter().map(|found| found.row).filter_map(id).collect();
+        let id = |tid| {
+            let row = vectors.fetcher.fetch(tid)?;
+            let values: Vec<_> = self.id_columns.iter().map(|&number| row.get(number)).collect();
+            Some(id_text(&self.id_columns, row.tid(), &values))
+        };
+        let ids: Vec<String> = answer.rows.iter().map(|found| found.tid).filter_map(id).collect();
         let radius = answer.rows.get(self.request.k - 1).map(|found| found.distance);
-        let (cluster, probability) =
-            (step.map(|step| step.cluster), step.map(|step| step.probability).filter(|p| !p.is_nan()));
-        Some(
-            fields![self.steps, cluster, probability, answer.rows_scanned, radius, answer.confidence, rows_left, ids]
-                .to_vec(),
-        )
+        let (cluster, probability) = (step.map(|step| step.cluster), step.and_then(|step| step.probability));
+        Some(result.of(&fields![
+            self.steps,
+            cluster,
+            probability,
+            answer.rows_scanned,
+            radius,
+            answer.confidence,
+            rows_left,
+            ids
+        ]))
     }
 
-    fn advance(&mut self, index: &Index, query: &[f64], judge: &mut Judge) -> Result<Option<Progress>, Superseded> {
-        let running = self.running.take().filter(|running| running.0 == index.meta.stamp);
-        let (population, standing, search) = match running {
-            Some((_, population, standing, search)) => (population, standing, Some(search)),
-            None => (index.population()?, Standing::of(index), None),
-        };
+    fn advance(
+        &mut self,
+        index: &Index,
+        query: &[f64],
+        distance: &mut TrueDistance,
+    ) -> Result<Option<Progress>, Superseded> {
+        let generation_id = index.meta.generation_id;
+        let (stats, current, search) =
+            match self.running.take().filter(|running| running.generation_id == generation_id) {
+                Some(Running { search, stats, correction, .. }) => (stats, correction, Some(search)),
+                None => (index.stats()?, CurrentCorrection::of(index), None),
+            };
         let (calibration, correction, nothing) =
-            (&index.generation.calibration, standing.correction(), LeftOut::default());
-        let view = index.engine_for(self.request)?.map(|engine| View {
-            engine,
+            (&index.generation.calibration, current.correction(), LeftOut::default());
+        let view = index.model_for(self.request)?.map(|prepared| IndexView {
+            prepared,
             calibration,
-            population: &population,
+            stats: &stats,
             correction,
         });
         let Some((view, mut search)) =
             view.and_then(|view| Some((view, search.or_else(|| Search::new(view, query, self.request, &nothing))?)))
         else {
-            return Ok(Some(Progress {
-                step: None,
-                answer: scan::search(index, query, self.request, correction, &nothing, judge)?,
-                rows_left: 0,
-            }));
+            let answer = scan::search(index, query, self.request, correction, &nothing, distance)?;
+            return Ok(Some(Progress { step: None, answer, rows_left: 0 }));
         };
-        let mut store = IndexStore { index, judge };
+        let mut store = IndexStore { index, distance };
         let Some(step) = search.step(view, &mut store)? else { return Ok(None) };
-        // Confirming rows sharpens the radius. It is done on a copy, so that the steps stay those of `dbin_knn`.
-        let mut onlooker = search.clone();
-        let (answer, rows_left) = (onlooker.answer(view, &mut store)?, onlooker.rows_left(view));
-        self.running = Some((index.meta.stamp, population.clone(), standing.clone(), search));
+        // Reranking sharpens the radius. It is done on a copy, so that the steps stay those of `dbin_knn`.
+        let mut copy = search.clone();
+        let (answer, rows_left) = (copy.answer(view, &mut store)?, copy.rows_left(view));
+        self.running = Some(Running { search, generation_id, stats, correction: current });
         Ok(Some(Progress { step: Some(step), answer, rows_left }))
     }
 }

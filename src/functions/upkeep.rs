@@ -2,38 +2,44 @@
 
 use std::ffi::CStr;
 
-use dbin_core::survey::MIN_QUERIES;
+use dbin_core::format::page::Meta;
+use dbin_core::summary::MIN_QUERIES;
 use pgrx::pg_sys::Oid;
 
 use super::fitting::TYPICAL_K;
+use super::indexed_table::{IndexedTable, Partition, table_behind};
 use super::query_table::QueryTable;
-use super::subject::{Part, Subject, table_behind};
 use super::{arguments, labelling};
-use crate::index::build::Staged;
+use crate::index::build::LabellingModels;
 use crate::index::definition::{access_method, carries_label};
 use crate::index::health::{Health, Remedy};
-use crate::index::layout::Meta;
+
 use crate::index::maintain::{next_model, renew};
 use crate::index::open::Index;
 use crate::pg::access::{Right, require};
 use crate::pg::call::{Call, required};
-use crate::pg::datum::{ToSql, Value, fields, quote_text};
+use crate::pg::datum::{Value, fields};
+use crate::pg::encoding::quote_text;
 use crate::pg::error::invalid;
 use crate::pg::options::Options;
 use crate::pg::owner::as_owner;
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::snapshot::Snapshot;
-use crate::pg::{alter, spi};
+use crate::pg::{alter, catalog, spi};
 use crate::settings;
 
+/// Under this [order](Health::order), a cluster's rows take a quarter more pages than they need.
+const MIN_ORDER: f64 = 0.8;
+const NOTHING_TO_DO: &str = "nothing to do";
+
 /// Why the table itself should be rewritten, if it should.
-pub fn rewrite_reason(Part { table, index }: &Part, meta: &Meta, health: &Health) -> Option<&'static str> {
+pub fn rewrite_reason(Partition { table, index }: &Partition, meta: &Meta, health: &Health) -> Option<&'static str> {
     if !carries_label(table, index) || health.rows == 0 {
         None
     } else if !meta.has(Meta::LABELLED) {
         Some("cluster_id dates from an earlier model")
     } else {
-        health.order.filter(|order| *order < 0.8).map(|_| "the table has left cluster order")
+        health.order.filter(|order| *order < MIN_ORDER).map(|_| "the table has left cluster order")
     }
 }
 
@@ -43,100 +49,105 @@ fn claim(oid: Oid, right: Right, lock: Lock, action: &CStr) -> Relation {
 }
 
 /// Maintains one index, and says what was done.
-pub fn maintain(call: &Call) -> Option<Value> {
-    let oid = required(call.relation(0), "index");
+pub fn dbin_maintain_index(call: &Call, index: Option<Oid>, rewrite: Option<bool>) -> String {
+    let oid = required(index, "index");
     // The stronger lock is taken at once, since waiting for it while holding the weaker one could deadlock.
-    let rewrite = required(call.boolean(1), "rewrite") && {
+    let rewrite = required(rewrite, "rewrite") && {
         let labelled = "SELECT FROM pg_index JOIN pg_class c ON c.oid = indexrelid
                         WHERE $1 IN (indexrelid, indrelid) AND relam = $2 AND indnatts > indnkeyatts";
-        !spi::catalog::<0>(labelled, &fields![oid, access_method()]).is_empty()
+        catalog::exists(labelled, &fields![oid, access_method()])
     };
     let lock = if rewrite { Lock::Exclusive } else { Lock::Maintain };
     if !claim(oid, Right::Maintain, lock, c"dbin_maintain").is_populated() {
-        return "nothing to do".to_sql();
+        return NOTHING_TO_DO.into();
     }
-    let (index, schema) = (Subject::open(oid, lock).single().index.oid(), call.schema());
+    let (index, schema) = (IndexedTable::open(oid, lock).single().index.oid(), call.schema());
     let rewritten = if rewrite { rewrite_table(index) } else { None };
     let done: Vec<String> = rewritten.into_iter().chain(renew_index(index, &schema)).collect();
-    if done.is_empty() { "nothing to do".to_sql() } else { done.join("; ").to_sql() }
+    if done.is_empty() { NOTHING_TO_DO.into() } else { done.join("; ") }
 }
 
-fn open_part(index: Oid) -> Part {
-    Subject::open(index, Lock::Maintain).parts.pop().expect("an index with storage")
+fn open_partition(index: Oid) -> Partition {
+    IndexedTable::open(index, Lock::Maintain).partitions.pop().expect("an index with storage")
 }
 
-fn health(Part { table, index }: &Part) -> Health {
+fn health(Partition { table, index }: &Partition) -> Health {
     Snapshot::for_changing(table, |snapshot| Index::with(index, |index| Health::of(table, index, snapshot)))
 }
 
 fn rewrite_table(oid: Oid) -> Option<String> {
-    let part = Some(open_part(oid)).filter(|part| carries_label(&part.table, &part.index))?;
-    let (index, health) = (Index::open(&part.index), health(&part));
+    let partition = Some(open_partition(oid)).filter(|partition| carries_label(&partition.table, &partition.index))?;
+    let (index, health) = (Index::open(&partition.index), health(&partition));
     let refit = health.need.as_ref().filter(|need| need.0 == Remedy::Refit).map(|need| need.1.clone());
-    let why = refit.clone().or(rewrite_reason(&part, &index.meta, &health).map(str::to_owned))?;
-    let refitted = |snapshot| next_model(&part.table, &index, snapshot, Remedy::Refit).0.map(|model| model.0);
-    let engine = match refit {
-        Some(_) => Snapshot::for_changing(&part.table, refitted),
-        None => Index::with(&part.index, |index| Ok(index.whole_engine()?.cloned())),
+    let why = refit.clone().or(rewrite_reason(&partition, &index.meta, &health).map(str::to_owned))?;
+    let refitted = |snapshot: Snapshot| {
+        next_model(&partition.table, &index, snapshot, Remedy::Refit).model.map(|(prepared, _)| prepared)
     };
-    let (table, reader, metric) =
-        (part.table.oid(), labelling::key_reader(&part.table, &part.index)?, index.generation.metric().clone());
+    let prepared = match refit {
+        Some(_) => Snapshot::for_changing(&partition.table, refitted),
+        None => Index::with(&partition.index, |index| Ok(index.whole_model()?.cloned())),
+    };
+    let (table, reader, metric) = (
+        partition.table.oid(),
+        labelling::key_reader(&partition.table, &partition.index)?,
+        index.generation.metric().clone(),
+    );
     drop(index);
-    drop(part);
-    let _staged = engine.clone().map(|engine| Staged::new(table, engine));
-    let counts = labelling::rewrite(table, &reader, &metric, engine.as_deref());
+    drop(partition);
+    let models = LabellingModels(prepared.iter().map(|prepared| (table, prepared.clone())).collect());
+    let counts = models.build_with(|| labelling::rewrite(table, &reader, &metric, prepared.as_deref()));
     Some(format!("rewrote {} rows in cluster order, because {why}", counts.labelled + counts.skipped))
 }
 
 fn renew_index(oid: Oid, schema: &str) -> Option<String> {
-    let part = open_part(oid);
-    let (remedy, why) = health(&part).need?;
+    let partition = open_partition(oid);
+    let (remedy, why) = health(&partition).need?;
     let read_again = |note: String| {
-        QueryTable::read_again(&note, &part, schema).map_err(|fault| format!("the queries in {note} {fault}"))
+        QueryTable::read_again(&note, &partition, schema).map_err(|fault| format!("the queries in {note} {fault}"))
     };
-    let (queries, lost) = match Options::of(&part.index).calibrated_on.map(read_again).transpose() {
+    let (queries, lost) = match Options::of(&partition.index).calibrated_on.map(read_again).transpose() {
         Ok(queries) => (queries, None),
         Err(lost) => (None, Some(lost)),
     };
-    let meta =
-        Snapshot::for_changing(&part.table, |snapshot| renew(&part.table, &part.index, snapshot, remedy, queries));
+    let meta = Snapshot::for_changing(&partition.table, |snapshot| {
+        renew(&partition.table, &partition.index, snapshot, remedy, queries)
+    });
     let done = match remedy {
         Remedy::Refit => format!("refitted to {} clusters and recalibrated, because {why}", meta.clusters),
         Remedy::Repack => format!("packed and recalibrated, because {why}"),
     };
     let Some(lost) = lost else { return Some(done) };
-    let (name, owner) = (part.index.sql_name(), part.table.owner());
-    drop(part);
+    let (name, owner) = (partition.index.sql_name(), partition.table.owner());
+    drop(partition);
     as_owner(owner, || spi::run(&format!("ALTER INDEX {name} RESET (calibrated_on)")));
     Some(format!("{done}; {lost}, so it is calibrated on the table's rows"))
 }
 
-pub fn calibrate(call: &Call) -> Option<Value> {
-    let oid = required(call.relation(0), "relation");
+pub fn dbin_calibrate(call: &Call, relation: Option<Oid>, queries: Option<Oid>, query_column: Option<Value>) {
+    let oid = required(relation, "relation");
     claim(oid, Right::Own, Lock::Maintain, c"dbin_calibrate");
-    let (subject, results, schema) = (Subject::open(oid, Lock::Maintain), call.rows(), call.schema());
-    subject.parts.iter().for_each(|part| require(Right::Own, part.table.oid()));
-    let table = Relation::open(required(call.relation(1), "queries"), Lock::Read);
-    let columns = arguments::columns(&table, &arguments::column_names(call, 2, &table)).names();
+    let (indexed, results, schema) = (IndexedTable::open(oid, Lock::Maintain), call.rows(), call.schema());
+    indexed.partitions.iter().for_each(|partition| require(Right::Own, partition.table.oid()));
+    let table = Relation::open(required(queries, "queries"), Lock::Read);
+    let columns = arguments::columns(&table, &arguments::column_names(query_column, &table)).names();
     let (source, mut statements) = (QueryTable { table, columns }, Vec::new());
-    for part in &subject.parts {
-        let Some(queries) = source.sample(part, &schema) else {
+    for partition in &indexed.partitions {
+        let Some(queries) = source.sample(partition, &schema) else {
             let message = format!("\"{}\" has fewer than {MIN_QUERIES} distinct queries", source.table.name());
             invalid(message, "Give at least 100. About 1,000 can vouch for a tolerance of 0.99.")
         };
         let count = queries.len();
-        Snapshot::for_changing(&part.table, |snapshot| {
-            renew(&part.table, &part.index, snapshot, Remedy::Repack, Some(queries))
+        Snapshot::for_changing(&partition.table, |snapshot| {
+            renew(&partition.table, &partition.index, snapshot, Remedy::Repack, Some(queries))
         });
-        let share = Index::open(&part.index).generation.calibration.expected_share(TYPICAL_K, settings::target());
-        results.push(&fields![part.index.oid(), count, share]);
+        let share = Index::open(&partition.index).generation.calibration.expected_share(TYPICAL_K, settings::target());
+        results.push(&fields![partition.index.oid(), count, share]);
         statements.push(format!(
             "ALTER INDEX {} SET (calibrated_on = {})",
-            part.index.sql_name(),
+            partition.index.sql_name(),
             quote_text(&source.note())
         ));
     }
-    drop((subject, source));
+    drop((indexed, source));
     statements.iter().for_each(|statement| spi::run(statement));
-    None
 }

@@ -1,18 +1,19 @@
 //! `dbin_verify`, which checks pages.
 
-use super::subject::Subject;
+use pgrx::pg_sys::Oid;
+
+use super::indexed_table::IndexedTable;
 use crate::index::verify;
 use crate::pg::call::Call;
-use crate::pg::datum::{Value, fields};
+use crate::pg::datum::fields;
 
-pub fn verify(call: &Call) -> Option<Value> {
-    let (subject, results) = (Subject::fully_readable(call), call.rows());
-    subject.read(|snapshot| {
-        for part in &subject.parts {
-            part.require_usable(snapshot);
-            let verified = verify::verify(&part.table, &part.index, snapshot);
-            results.push(&fields![part.index.oid(), verified.pages, verified.rows, verified.entries]);
+pub fn dbin_verify(call: &Call, relation: Option<Oid>) {
+    let (indexed, results) = (IndexedTable::fully_readable(relation), call.rows());
+    indexed.read(|snapshot| {
+        for partition in &indexed.partitions {
+            partition.require_usable(snapshot);
+            let verified = verify::verify(&partition.table, &partition.index, snapshot);
+            results.push(&fields![partition.index.oid(), verified.pages, verified.rows, verified.entries]);
         }
     });
-    None
 }

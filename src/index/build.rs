@@ -1,44 +1,39 @@
 //! Builds an index from its table: for CREATE INDEX, REINDEX, a restore or any rewrite of the table.
 
-use std::cell::RefCell;
 use std::rc::Rc;
 
-use dbin_core::search::Engine;
+use dbin_core::format::page::{Chain, Meta};
+use dbin_core::prepared::PreparedModel;
 use pgrx::pg_sys::{self, Oid};
 
 use super::definition::{carries_label, fit_options};
-use super::layout::{Chain, Meta, Page};
-use super::pages::edit_meta;
-use super::sampling::Sampled;
+use super::pages::{blank_page, edit_meta};
+use super::sampling::{Purpose, Sampled};
 use super::source::{IndexedRows, KeyReader};
 use super::writer::{Coded, Phase};
-use crate::pg::buffer::{File, Image};
+use crate::pg::buffer::File;
 use crate::pg::build_scan::{BuildScan, index_types};
 use crate::pg::error::{Code, fail};
-use crate::pg::process::check_interrupts;
+use crate::pg::handover;
+use crate::pg::host::Backend;
 
-thread_local! {
-    static STAGED: RefCell<Vec<(Oid, Rc<Engine>)>> = RefCell::default();
-}
+/// The models that have just filled `cluster_id`, each with its table.
+#[derive(Clone)]
+pub struct LabellingModels(pub Vec<(Oid, Rc<PreparedModel>)>);
 
-/// While this lives, the index that carries a table's `cluster_id` is built on the model that filled that column.
-pub struct Staged(Oid);
-
-impl Staged {
-    pub fn new(table: Oid, engine: Rc<Engine>) -> Self {
-        STAGED.with_borrow_mut(|staged| staged.push((table, engine)));
-        Self(table)
+impl LabellingModels {
+    /// Runs a command that makes PostgreSQL build indexes. Those that carry a `cluster_id` get these models, and fit none.
+    pub fn build_with<R>(&self, command: impl FnOnce() -> R) -> R {
+        handover::give(self, command)
     }
-}
 
-impl Drop for Staged {
-    fn drop(&mut self) {
-        STAGED.with_borrow_mut(|staged| staged.retain(|entry| entry.0 != self.0));
+    fn of(self, table: Oid) -> Option<Rc<PreparedModel>> {
+        self.0.into_iter().find_map(|(own, prepared)| (own == table).then_some(prepared))
     }
 }
 
 /// Returns the numbers of rows in the table and in the index.
-pub fn build(scan: BuildScan) -> (f64, u64) {
+pub fn build(scan: BuildScan, given: Option<LabellingModels>) -> (f64, u64) {
     let (table, index) = (scan.table, scan.index);
     let labelled = carries_label(table, index);
     if index.index_columns().len() > 1 + usize::from(labelled) {
@@ -55,29 +50,28 @@ pub fn build(scan: BuildScan) -> (f64, u64) {
     // Refuses a key of the wrong type even if the table is empty.
     KeyReader::new(index, None);
     let options = fit_options(index);
-    let staged = STAGED.with_borrow(|staged| {
-        staged.iter().find(|entry| labelled && entry.0 == table.oid()).map(|entry| entry.1.clone())
-    });
-    let mut source = IndexedRows { scan, labelled, live: 0.0 };
+    let given = given.filter(|_| labelled).and_then(|models| models.of(table.oid()));
+    let mut source = IndexedRows { labelled, ..IndexedRows::new(scan) };
 
     Phase::Sampling.enter(0);
-    let dimensions = staged.as_ref().map(|engine| engine.model.space.dimensions());
-    let mut sampled = Sampled::scan(&mut source, &options, dimensions, staged.is_none());
-    let rows = sampled.survey.rows();
+    let dimensions = given.as_ref().map(|prepared| prepared.model.transform.dimensions());
+    let purpose = if given.is_some() { Purpose::Calibration } else { Purpose::Fit };
+    let mut sampled = Sampled::scan(&mut source, &options, dimensions, purpose);
+    let rows = sampled.summary.rows();
     Phase::Fitting.enter(0);
-    let start = |(model, queries)| (Rc::new(Engine::new(model, check_interrupts)), queries);
-    let (model, flags) = if let Some(engine) = staged {
-        let queries = sampled.held_out(engine.model.mixture.clusters());
+    let prepare = |(model, queries)| (Rc::new(PreparedModel::new(model, &Backend)), queries);
+    let (model, flags) = if let Some(prepared) = given {
+        let queries = sampled.held_out(prepared.model.mixture.clusters());
         drop(sampled);
-        (Some((engine, queries)), Meta::LABELLED)
+        (Some((prepared, queries)), Meta::LABELLED)
     } else if let Some(clusters) = sampled.labelled_clusters(&options) {
-        (Some(start(sampled.recount(&mut source, &options, clusters))), Meta::LABELLED | Meta::RECOUNTED)
+        (Some(prepare(sampled.model_from_labels(&mut source, &options, clusters))), Meta::LABELLED | Meta::FROM_LABELS)
     } else {
         source.labelled = false;
-        (sampled.fit(&options, None).map(start), if rows == 0 { Meta::LABELLED } else { 0 })
+        (sampled.fit(&options, None).map(prepare), if rows == 0 { Meta::LABELLED } else { 0 })
     };
-    let (engine, queries) = model.unzip();
-    let coded = Coded::of(&mut source, &options.metric, engine.as_deref().zip(queries), rows);
+    let (prepared, queries) = model.unzip();
+    let coded = Coded::of(&mut source, &options.metric, prepared.as_deref().zip(queries), rows);
     let count = coded.count;
     store(File::main(index), coded, flags);
     (source.live, count)
@@ -90,8 +84,9 @@ pub fn build_empty(file: File) {
 }
 
 fn store(file: File, coded: Coded, flags: u32) {
+    const FIRST_GENERATION: u32 = 1;
     assert_eq!(file.blocks(), 0, "a new index has no pages");
-    file.change(None, Some((&file.extend(), &Image::new(Chain::META, 0))), |_| {});
-    let written = coded.write(file, 1);
+    file.change(None, Some((&mut file.extend(), &blank_page(Chain::Meta, 0))), |_| {});
+    let written = coded.write(file, FIRST_GENERATION);
     edit_meta(file, |meta| *meta = Meta { flags, ..written });
 }

@@ -9,11 +9,12 @@ use dbin_core::mixture::Covariance;
 use pgrx::pg_sys::Oid;
 use serde_json::{Value, json};
 
+use crate::pg::catalog;
 use crate::pg::datum::fields;
 use crate::pg::error::{Code, OrRaise, fail, invalid};
 use crate::pg::options::Options;
-use crate::pg::relation::{Lock, Relation, access_method_named};
-use crate::pg::spi;
+use crate::pg::relation::{Lock, Relation};
+use crate::pg::syscache::access_method_named;
 
 /// The CHECK constraint that marks a column as dbin's `cluster_id`, under whatever name.
 pub const MARKER: &str = "dbin_cluster_id";
@@ -21,7 +22,7 @@ pub const MARKER: &str = "dbin_cluster_id";
 pub const IN_COMMENT: &str = "in comment";
 
 pub fn access_method() -> Oid {
-    access_method_named(c"dbin")
+    access_method_named(c"dbin", false)
 }
 
 /// The table's dbin indexes, including any that a concurrent build has not finished.
@@ -31,6 +32,7 @@ pub fn indexes_on(table: &Relation) -> Vec<Relation> {
     table.indexes().into_iter().filter_map(open).collect()
 }
 
+/// The table's `cluster_id`, whose values are the rows' *labels*.
 pub fn label_column(table: &Relation) -> Option<i16> {
     table.checked_column(MARKER)
 }
@@ -44,7 +46,7 @@ pub fn carries_label(table: &Relation, index: &Relation) -> bool {
 pub fn marker_note(table: Oid) -> Value {
     let query = "SELECT obj_description(oid, 'pg_constraint') FROM pg_constraint
                  WHERE conrelid IN ($1, pg_partition_root($1)) AND conname = $2::name";
-    let mut notes = spi::catalog(query, &fields![table, MARKER]).into_iter();
+    let mut notes = catalog::query(query, &fields![table, MARKER]).into_iter();
     notes.find_map(|[note]| serde_json::from_str(&note).ok().filter(Value::is_object)).unwrap_or_else(|| json!({}))
 }
 
@@ -116,4 +118,22 @@ pub fn fit_options(index: &Relation) -> FitOptions {
     let options = Options::of(index);
     let (covariance, seed) = (covariance(&options), u64::from(options.seed as u32));
     FitOptions { clusters: options.clusters, metric: metric(index), standardize: false, covariance, seed }
+}
+
+/// What is wrong with an operator class, in words.
+pub fn operator_class_faults(class: Oid) -> Vec<String> {
+    let faults = "
+        SELECT format('operator class %s of access method dbin %s', opcname, fault) FROM pg_opclass, LATERAL (
+            SELECT 'lacks support function 1' WHERE NOT EXISTS (
+                SELECT FROM pg_amproc WHERE amprocfamily = opcfamily AND amproclefttype = opcintype AND amprocnum = 1)
+            UNION ALL
+            SELECT format('has the support function %s, which must take nothing and return text', amproc)
+            FROM pg_amproc JOIN pg_proc ON pg_proc.oid = amproc
+            WHERE amprocfamily = opcfamily AND (pronargs <> 0 OR prorettype <> 'text'::regtype)
+            UNION ALL
+            SELECT format('has the operator %s, which must be for ORDER BY and return float8', amopopr::regoperator)
+            FROM pg_amop JOIN pg_operator ON pg_operator.oid = amopopr
+            WHERE amopfamily = opcfamily AND (amoppurpose <> 'o' OR oprresult <> 'float8'::regtype)
+        ) faults (fault) WHERE pg_opclass.oid = $1";
+    catalog::query(faults, &fields![class]).into_iter().map(|[fault]| fault).collect()
 }

@@ -1,25 +1,41 @@
 //! What an index needs, judged from its directory and a few of its lists.
 
 use dbin_core::calibration::Calibration;
+use dbin_core::format::page::{List, Meta};
 use dbin_core::search::Superseded;
-use dbin_core::survey::MIN_QUERIES;
+use dbin_core::summary::{MIN_QUERIES, ROWS_PER_QUERY};
 use dbin_core::target::Target;
 use rustc_hash::FxHashSet;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::layout::Meta;
 use super::open::Index;
 use crate::pg::buffer::File;
 use crate::pg::heap::Fetcher;
 use crate::pg::options::Options;
 use crate::pg::relation::Relation;
 use crate::pg::snapshot::Snapshot;
+use crate::pg::tid::block_of;
+
+/// Below this a table cannot be calibrated, and is searched exactly whatever is done.
+const SMALL_TABLE: f64 = (ROWS_PER_QUERY * MIN_QUERIES) as f64;
+/// New uncoded rows, as a share of the table and at the least. Each costs every search a visit to the table, so a few
+/// take as long as the search itself.
+const MAX_UNCODED_SHARE: f64 = 1e-3;
+const MAX_UNCODED_ROWS: f64 = 64.0;
+/// The rows, over those at the fit, for which the number of clusters is still near the best.
+const FITTING_SIZES: std::ops::Range<f64> = 0.75..1.5;
+/// The share of the rows that may be of a new kind. A search that starts among them is exact.
+const MAX_DRIFTED_SHARE: f64 = 0.02;
+/// The size of the average row's cluster, over the mean size, at which labels no longer make a fair clustering.
+const MAX_IMBALANCE: f64 = 4.0;
+/// The share of the rows that may have been added since the calibration. They are not stored in shells.
+const MAX_ADDED_SHARE: f64 = 0.2;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Remedy {
     /// Pack the rows and calibrate again, on the same model.
     Repack,
-    /// Also split overgrown clusters, merge emptied ones and move the means.
+    /// Also split overgrown clusters, merge emptied ones and move the centroids.
     Refit,
 }
 
@@ -39,45 +55,42 @@ pub struct Health {
 impl Health {
     pub fn of(table: &Relation, index: &Index, snapshot: Snapshot) -> Result<Self, Superseded> {
         let (dead, order) = inspect(table, index, snapshot)?;
-        let (meta, population, strays) = (&index.meta, index.population()?, index.listing(index.meta.strays())?.tally);
-        let rows = population.present + population.strays;
-        let new_strays = f64::from(strays.present.saturating_sub(strays.calibrated));
-        let (fitted, live) = (meta.fitted.max(1) as f64, population.present as f64 * (1.0 - dead));
-        let added = (meta.added_before + population.added) as f64 + new_strays;
-        let removed = (meta.fitted as f64 + added - new_strays - population.present as f64).max(0.0);
-        let since_calibration = |rows: f64| rows / population.calibrated.max(1) as f64;
-        let drifted: u64 =
-            population.drifted.iter().map(|&cluster| u64::from(population.tallies[cluster as usize].added)).sum();
-        let crowding = population.tallies.iter().map(|tally| f64::from(tally.present).powi(2)).sum::<f64>()
+        let (meta, stats, uncoded) = (&index.meta, index.stats()?, index.directory_entry(List::Uncoded)?.stats);
+        let rows = stats.rows_with_vectors();
+        let new_uncoded = f64::from(uncoded.present.saturating_sub(uncoded.calibrated));
+        let (fitted, live) = (meta.fitted.max(1) as f64, stats.present as f64 * (1.0 - dead));
+        let added = (meta.added_before + stats.added) as f64 + new_uncoded;
+        let removed = (meta.fitted as f64 + added - new_uncoded - stats.present as f64).max(0.0);
+        let since_calibration = |rows: u64| rows as f64 / stats.calibrated.max(1) as f64;
+        let drifted: u64 = stats.drifted.iter().map(|&cluster| u64::from(stats.clusters[cluster as usize].added)).sum();
+        let imbalance = stats.clusters.iter().map(|cluster| f64::from(cluster.present).powi(2)).sum::<f64>()
             * f64::from(meta.clusters)
-            / (population.present.max(1) as f64).powi(2);
+            / (stats.present.max(1) as f64).powi(2);
         let own_queries = Options::of(index.file.relation).calibrated_on.filter(|_| !meta.has(Meta::OWN_QUERIES));
 
-        // Below this a table cannot be calibrated, and is searched exactly whatever is done.
-        let small = (3 * MIN_QUERIES) as f64;
         let percent = |share: f64| (100.0 * share).round();
         let (refit, repack) = (|why: String| Some((Remedy::Refit, why)), |why: String| Some((Remedy::Repack, why)));
-        let need = if meta.clusters == 0 {
+        let need = if !meta.has_model() {
             refit(format!("it was built without rows and now has {rows}, which every search reads"))
                 .filter(|_| rows > 0)
-        } else if live == 0.0 && meta.fitted as f64 + added > 0.0 && strays.present == 0 {
+        } else if live == 0.0 && meta.fitted as f64 + added > 0.0 && uncoded.present == 0 {
             refit("all the rows of its model are gone".into())
-        } else if new_strays > (1e-3 * live).max(64.0) {
-            refit(format!("{new_strays} rows lie outside the range of its model, and every search reads them"))
-        } else if live.max(fitted) >= small && !(0.75..1.5).contains(&(live / fitted)) {
+        } else if new_uncoded > (MAX_UNCODED_SHARE * live).max(MAX_UNCODED_ROWS) {
+            refit(format!("{new_uncoded} rows lie outside the range of its model, and every search reads them"))
+        } else if live.max(fitted) >= SMALL_TABLE && !FITTING_SIZES.contains(&(live / fitted)) {
             refit(format!("it has {}% of the rows that it was fitted to", percent(live / fitted)))
-        } else if since_calibration(drifted as f64) > 0.02 {
-            refit(format!("{} of its clusters have gained rows of a new kind", population.drifted.len()))
-        } else if added > fitted.max(small) {
+        } else if since_calibration(drifted) > MAX_DRIFTED_SHARE {
+            refit(format!("{} of its clusters have gained rows of a new kind", stats.drifted.len()))
+        } else if added > fitted.max(SMALL_TABLE) {
             refit(format!("{added} rows have been written since it was fitted to {fitted}"))
-        } else if meta.has(Meta::RECOUNTED) && crowding > 4.0 {
+        } else if meta.has(Meta::FROM_LABELS) && imbalance > MAX_IMBALANCE {
             refit("it was rebuilt from a cluster_id whose clusters are very uneven".into())
         } else if let Some(queries) = own_queries {
             repack(format!("a rebuild undid dbin_calibrate on {queries}"))
         } else if index.generation.calibration.is_outdated() {
             repack("it was calibrated by dbin 0.1.0, which can miss the tolerance where rows have near twins".into())
-        } else if live >= small && (drifted > 0 || since_calibration(population.added as f64) > 0.2) {
-            repack(format!("{} rows have been added since it was calibrated", population.added))
+        } else if live >= SMALL_TABLE && (drifted > 0 || since_calibration(stats.added) > MAX_ADDED_SHARE) {
+            repack(format!("{} rows have been added since it was calibrated", stats.added))
         } else {
             None
         };
@@ -87,37 +100,41 @@ impl Health {
 
 /// The share of the rows that a search is expected to scan, as the index is now.
 pub fn expected_share(index: &Index, calibration: &Calibration, k: usize, target: Target) -> Result<f64, Superseded> {
-    let population = index.population()?;
-    let rows = (population.present + population.strays).max(1) as f64;
-    let drifted: u32 = population.drifted.iter().map(|&cluster| population.tallies[cluster as usize].present).sum();
-    // Every search reads the strays and the drifted clusters, and one that starts in such a cluster reads all.
-    let unvouched = (population.strays as f64 + 2.0 * f64::from(drifted)) / rows;
-    let thinning = (population.calibrated as f64 / rows).max(1.0);
-    Ok((calibration.expected_share((k as f64 * thinning) as usize, target) + unvouched).min(1.0))
+    /// Drifted rows count twice: every search may read them, and one that starts among them reads all.
+    const DRIFTED_WEIGHT: f64 = 2.0;
+    let stats = index.stats()?;
+    let rows = stats.rows_with_vectors().max(1) as f64;
+    let drifted: u32 = stats.drifted.iter().map(|&cluster| stats.clusters[cluster as usize].present).sum();
+    let uncovered = (stats.uncoded as f64 + DRIFTED_WEIGHT * f64::from(drifted)) / rows;
+    let thinning = (stats.calibrated as f64 / rows).max(1.0);
+    Ok((calibration.expected_share((k as f64 * thinning) as usize, target) + uncovered).min(1.0))
 }
 
-/// Looks at up to 64 clusters. Returns the share of their rows that the snapshot does not see, and their order.
+/// Looks at a sample of the clusters. Returns the share of their rows that the snapshot does not see, and their order.
 fn inspect(table: &Relation, index: &Index, snapshot: Snapshot) -> Result<(f64, Option<f64>), Superseded> {
+    /// The most clusters, and the most rows of theirs that are looked up. They give a share to about 2%.
     const LISTS: usize = 64;
     const LOOKUPS: usize = 512;
-    let lists: Vec<usize> =
-        (0..index.meta.strays().max(1)).step_by(index.meta.strays().div_ceil(LISTS).max(1)).collect();
-    let population = index.population()?;
-    let all = population.present + population.strays + u64::from(index.listing(index.meta.unplaced())?.tally.present);
+    /// A cluster's rows may share their first page and their last with other clusters.
+    const SHARED_PAGES: f64 = 2.0;
+    let clusters = index.meta.clusters as usize;
+    let lists: Vec<List> =
+        List::with_vectors(clusters).take(clusters.max(1)).step_by(clusters.div_ceil(LISTS).max(1)).collect();
+    let all = index.stats()?.rows_with_vectors() + u64::from(index.directory_entry(List::Null)?.stats.present);
     let pages_per_row = f64::from(File::main(table).blocks()) / all.max(1) as f64;
     let mut fetcher = Fetcher::new(table, snapshot);
     let (mut seen, mut dead, mut fewest, mut taken) = (0.0, 0.0, 0.0, 0.0);
     for &list in &lists {
-        let mut rows = index.rows_in(list)?;
-        let count = rows.len() as f64;
+        let mut tids = index.rows_in(list)?;
+        let count = tids.len() as f64;
         // In the order of a hash, so that no pattern of deletes can line up with the sample.
-        rows.sort_unstable_by_key(|row| xxh3_64(&row.to_ne_bytes()));
-        let sample = &rows[..rows.len().min(LOOKUPS / lists.len())];
-        dead += count * sample.iter().filter(|&&row| fetcher.fetch(row).is_none()).count() as f64
+        tids.sort_unstable_by_key(|tid| xxh3_64(&tid.to_ne_bytes()));
+        let sample = &tids[..tids.len().min(LOOKUPS / lists.len())];
+        dead += count * sample.iter().filter(|&&tid| fetcher.fetch(tid).is_none()).count() as f64
             / sample.len().max(1) as f64;
         seen += count;
-        let blocks = rows.iter().map(|row| row >> 16).collect::<FxHashSet<_>>().len() as f64;
-        fewest += (count * pages_per_row + 2.0).min(blocks);
+        let blocks = tids.into_iter().map(block_of).collect::<FxHashSet<_>>().len() as f64;
+        fewest += (count * pages_per_row + SHARED_PAGES).min(blocks);
         taken += blocks;
     }
     Ok((dead / seen.max(1.0), (taken > 0.0).then(|| fewest / taken)))

@@ -1,114 +1,130 @@
 //! Adds one row to its list.
 
-use dbin_core::codes::{Entry, RowId};
+use dbin_core::format::code::{IndexEntry, Tid};
+use dbin_core::format::page::{ClusterStats, List, NO_BLOCK, Page};
 
-use super::dimensions;
-use super::layout::{END, Page};
 use super::open::{Index, settled};
 use super::source::KeyReader;
+use super::{dimensions, switch_lock};
 use crate::pg::datum::Value;
 use crate::pg::error::OrRaise;
 use crate::pg::process::check_interrupts;
 use crate::pg::relation::Relation;
-use crate::pg::vector::Flaw;
+use crate::pg::vector::VectorError;
 
-pub fn insert(relation: &Relation, row: RowId, key: Option<Value>) {
+enum Attempt {
+    Added,
+    /// The index has no model, and this is not the length that its vectors have had so far.
+    OtherLength(usize),
+}
+
+pub fn insert(relation: &Relation, tid: Tid, key: Option<Value>) {
     let mut reader = KeyReader::new(relation, None);
-    // The gate keeps maintenance from replacing the generation between here and the write.
-    let mut add_or_ask_for_length = || {
-        relation.with_gate(false, || {
-            let index = Index::open(relation);
-            let metric = index.generation.metric();
-            reader.dimensions = index.fitted_dimensions();
-            let values = reader.read(key, metric, None);
-            if let Some(length) = values.map(<[f64]>::len).filter(|length| Some(*length) != index.dimensions()) {
-                metric.check_dimensions(length).or_raise();
-                return Some(length);
-            }
-            add(&index, row, values);
-            None
-        })
-    };
-    while let Some(found) = add_or_ask_for_length() {
+    while let Attempt::OtherLength(found) = switch_lock::shared(relation, || attempt(relation, &mut reader, tid, key)) {
         let expected = dimensions::adopt(relation, found);
         if found != expected {
-            KeyReader::new(relation, None).blame(Flaw::Length { found, expected }, None);
+            reader.raise(VectorError::Length { found, expected }, None);
         }
     }
 }
 
-/// `values` is `None` for a row without a vector.
-pub fn add(index: &Index, row: RowId, values: Option<&[f64]>) {
-    let Some(values) = values else { return append(index, index.meta.unplaced(), Entry::bare(row), &[]) };
+fn attempt(relation: &Relation, reader: &mut KeyReader, tid: Tid, key: Option<Value>) -> Attempt {
+    let index = Index::open(relation);
+    let metric = index.generation.metric();
+    reader.dimensions = index.fitted_dimensions();
+    let vector = reader.read(key, metric, None);
+    if let Some(length) = vector.map(<[f64]>::len).filter(|length| Some(*length) != index.dimensions()) {
+        metric.check_dimensions(length).or_raise();
+        return Attempt::OtherLength(length);
+    }
+    add(&index, tid, vector);
+    Attempt::Added
+}
+
+/// Chooses the row's list, and codes it.
+pub fn add(index: &Index, tid: Tid, vector: Option<&[f64]>) {
+    let Some(vector) = vector else { return append(index, List::Null, IndexEntry::without_code(tid), &[]) };
     let mut point = Vec::new();
-    match index.generation.engine.as_ref().filter(|engine| engine.model.space.place_row(values, &mut point)) {
-        Some(engine) => {
-            let (cluster, mut code) = (index.generation.assign(values), vec![0; engine.codec.stride()]);
-            let entry =
-                engine.codec.encode(row, &point, engine.model.mixture.mean(cluster), &mut code, &mut Vec::new());
-            append(index, cluster, entry, &code);
+    match index
+        .generation
+        .prepared
+        .as_ref()
+        .filter(|prepared| prepared.model.transform.row_to_point(vector, &mut point))
+    {
+        Some(prepared) => {
+            let (cluster, mut code) = (index.generation.assign(vector), vec![0; prepared.quantizer.code_size()]);
+            let centroid = prepared.model.mixture.centroid(cluster);
+            let entry = prepared.quantizer.encode(tid, &point, centroid, &mut code, &mut Vec::new());
+            append(index, List::Cluster(cluster), entry, &code);
         }
-        None => append(index, index.meta.strays(), Entry::bare(row), &[]),
+        None => append(index, List::Uncoded, IndexEntry::without_code(tid), &[]),
     }
 }
 
-fn append(index: &Index, list: usize, entry: Entry, code: &[u8]) {
-    let listing = settled(index.listing(list));
+fn append(index: &Index, list: List, entry: IndexEntry, code: &[u8]) {
+    /// The directory hears of rows in batches, so that writers do not queue on its pages. A batch is at most so many rows,
+    /// and one part in so many of those that the list has gained.
+    const MAX_BATCH: usize = 32;
+    const MAX_LAG: usize = 8;
+    let before = settled(index.directory_entry(list));
     // Exact searches rely on the radius, so it is logged before the row.
-    if entry.norm > listing.tally.radius {
-        index.edit_listing(list, |listing| listing.tally.radius = listing.tally.radius.max(entry.norm));
+    if entry.norm > before.stats.radius {
+        index.edit_directory_entry(list, |now| now.stats.radius = now.stats.radius.max(entry.norm));
     }
-    // The directory hears of rows in small batches, so that writers do not queue on its pages.
-    let batch = (listing.tally.added as usize / 8).clamp(1, 32);
-    let (pages, mut block, mut steps) = (index.list(list), listing.open, 0);
-    let unreported = loop {
+    let batch = (before.stats.added as usize / MAX_LAG).clamp(1, MAX_BATCH);
+    let (pages, mut block, mut steps) = (index.pages(list), before.insert_block, 0);
+    let to_report = loop {
         check_interrupts();
         pages.count_step(&mut steps, block);
-        let page = pages.exclusive(block);
-        let (count, next) = (usize::from(page.image().trailer().count), page.image().trailer().next);
-        if count < pages.room {
-            break index.file.edit(&page, |image| {
+        let mut page = pages.exclusive(block);
+        let (count, next) = (usize::from(page.image().opaque().count), page.image().opaque().next);
+        if count < pages.capacity {
+            break index.file.edit(&mut page, |image| {
                 image.put_row(count, entry, code);
-                image.seal(|trailer| trailer.count += 1);
-                let waiting = &image.shelf(code.len()).norms[image.trailer().reported.into()..];
-                let due = (waiting.len() >= batch || count + 1 == pages.room).then(|| Added::of(waiting));
-                image.seal(|trailer| trailer.reported = if due.is_some() { trailer.count } else { trailer.reported });
+                image.edit_opaque(|opaque| opaque.count += 1);
+                let waiting = &image.code_block(code.len()).norms[image.opaque().reported.into()..];
+                let due = (waiting.len() >= batch || count + 1 == pages.capacity).then(|| Unreported::of(waiting));
+                if due.is_some() {
+                    image.edit_opaque(|opaque| opaque.reported = opaque.count);
+                }
                 due
             });
         }
-        if next == END {
+        if next == NO_BLOCK {
             let mut image = pages.blank();
             image.put_row(0, entry, code);
-            image.seal(|trailer| (trailer.count, trailer.reported) = (1, 1));
-            block = pages.append(Some(&page), &image);
-            break Some(Added::of(&[entry.norm]));
+            image.edit_opaque(|opaque| (opaque.count, opaque.reported) = (1, 1));
+            block = pages.append(Some(&mut page), &image);
+            break Some(Unreported::of(&[entry.norm]));
         }
         block = next;
     };
-    if unreported.is_some() || block != listing.open {
-        index.edit_listing(list, |now| {
-            unreported.unwrap_or_default().enter(&mut now.tally);
+    if to_report.is_some() || block != before.insert_block {
+        index.edit_directory_entry(list, |now| {
+            to_report.unwrap_or_default().add_to(&mut now.stats);
             // VACUUM may have pointed it back at a page with room meanwhile.
-            now.open = if now.open == listing.open { block } else { now.open };
+            if now.insert_block == before.insert_block {
+                now.insert_block = block;
+            }
         });
     }
 }
 
 /// Rows that the directory has not been told of.
 #[derive(Clone, Copy, Default)]
-pub struct Added {
+pub struct Unreported {
     rows: u32,
     squares: f32,
 }
 
-impl Added {
+impl Unreported {
     pub fn of(norms: &[f32]) -> Self {
         Self { rows: norms.len() as u32, squares: norms.iter().map(|norm| norm * norm).sum() }
     }
 
-    pub fn enter(self, tally: &mut dbin_core::population::Tally) {
-        tally.present = tally.present.saturating_add(self.rows);
-        tally.added = tally.added.saturating_add(self.rows);
-        tally.added_squares += self.squares;
+    pub fn add_to(self, stats: &mut ClusterStats) {
+        stats.present = stats.present.saturating_add(self.rows);
+        stats.added = stats.added.saturating_add(self.rows);
+        stats.added_squares += self.squares;
     }
 }

@@ -1,18 +1,20 @@
-//! The `dbin` index access method. `docs/internals.md` gives the page format and the lock order.
+//! The `dbin` index access method. [`dbin_core::format::page`] lays out its pages, and `docs/internals.md` gives the lock order.
 
-mod am;
 pub mod build;
+#[allow(unsafe_code)]
+mod callbacks;
+pub mod columns;
 pub mod definition;
 pub mod dimensions;
 pub mod health;
 mod insert;
-pub mod layout;
 pub mod maintain;
 pub mod open;
 mod pages;
 pub mod sampling;
 pub mod scan;
 pub mod source;
+mod switch_lock;
 mod vacuum;
 pub mod verify;
 mod writer;

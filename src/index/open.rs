@@ -4,59 +4,62 @@ use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 
 use dbin_core::calibration::Calibration;
-use dbin_core::codes::Shelf;
+use dbin_core::format::code::{CodeBlock, Tid};
+use dbin_core::format::model::Extent;
+use dbin_core::format::page::{Chain, DirectoryEntry, List, META_BLOCK, Meta, Page};
+use dbin_core::index_stats::IndexStats;
 use dbin_core::metric::Metric;
-use dbin_core::mixture::Extent;
 use dbin_core::model::Model;
-use dbin_core::population::Population;
-use dbin_core::search::{Engine, Request, Superseded};
-use dbin_core::survey::fingerprint;
-use pgrx::pg_sys::Oid;
+use dbin_core::prepared::PreparedModel;
+use dbin_core::search::{Request, RuleKind, Superseded};
+use dbin_core::summary::row_hash;
+use pgrx::pg_sys::{BlockNumber, Oid};
 use rustc_hash::FxHashMap;
 
 use super::definition;
-use super::layout::{BODY_SIZE, Chain, LISTINGS_PER_PAGE, Listing, META_BLOCK, Meta, Page, capacity};
-use super::pages::{Bytes, Pages, damaged, read_meta};
+use super::pages::{Pages, damaged, list_chain, read_meta};
 use crate::pg::buffer::File;
+use crate::pg::host::Backend;
 use crate::pg::options::Options;
-use crate::pg::process::check_interrupts;
 use crate::pg::relation::{Kind, Relation};
 use crate::pg::snapshot::Snapshot;
 
 /// What does not change within a generation. It owns no resource of PostgreSQL's.
 pub struct Generation {
-    stamp: u64,
-    /// Its model is [lean](Extent::Lean). `None` if the index was built without vectors: all its rows are then strays.
-    pub engine: Option<Rc<Engine>>,
-    whole_engine: OnceCell<Rc<Engine>>,
+    id: u64,
+    /// As much of the model as [a search needs](Extent::ForSearch). `None` if the index was built without vectors.
+    pub prepared: Option<Rc<PreparedModel>>,
+    /// All of it, where that is more and has been asked for.
+    whole: OnceCell<Rc<PreparedModel>>,
     pub calibration: Calibration,
     /// Where there is no model to hold it, the metric and the options that it was read from.
-    bare_metric: Option<(Metric, Options)>,
-    directory: Vec<u32>,
-    heads: Vec<u32>,
+    metric_from_options: Option<(Metric, Options)>,
+    /// The directory's pages, and the first page of each list.
+    directory: Vec<BlockNumber>,
+    heads: Vec<BlockNumber>,
     /// The file has at least this many blocks.
-    blocks: Cell<u32>,
-    /// The last population read, with the change counters of the directory's pages at that time.
-    census: RefCell<Option<(Vec<u32>, Rc<Population>)>>,
-    /// The last row assigned and its cluster: the trigger and the index both ask about each new row.
+    blocks: Cell<BlockNumber>,
+    /// The last stats read, with the change counters of the directory's pages at that time.
+    last_stats: RefCell<Option<(Vec<u32>, Rc<IndexStats>)>>,
+    /// The hash of the last row assigned, and its cluster: the trigger and the index both ask about each new row.
     last_assigned: Cell<Option<(u64, usize)>>,
 }
 
 impl Generation {
     pub fn metric(&self) -> &Metric {
-        let bare = || &self.bare_metric.as_ref().expect("the index was opened with its metric").0;
-        self.engine.as_ref().map_or_else(bare, |engine| engine.model.space.metric())
+        let from_options = || &self.metric_from_options.as_ref().expect("the index was opened with its metric").0;
+        self.prepared.as_ref().map_or_else(from_options, |prepared| prepared.model.transform.metric())
     }
 
     /// The cluster that the Bayes rule gives a row that the metric admits; 0 if there is no model.
     pub fn assign(&self, row: &[f64]) -> usize {
-        let Some(engine) = &self.engine else { return 0 };
-        let print = fingerprint(row, 0);
-        let known = self.last_assigned.get().filter(|last| last.0 == print).map(|last| last.1);
+        let Some(prepared) = &self.prepared else { return 0 };
+        let (hash, model) = (row_hash(row, 0), &prepared.model);
+        let known = self.last_assigned.get().and_then(|(last, cluster)| (last == hash).then_some(cluster));
         let cluster = known.unwrap_or_else(|| {
-            engine.bayes.assign_one(&engine.model.mixture, &engine.model.space.place_roughly(row)) as usize
+            prepared.bayes.assign_one(&model.mixture, &model.transform.row_to_clamped_point(row)) as usize
         });
-        self.last_assigned.set(Some((print, cluster)));
+        self.last_assigned.set(Some((hash, cluster)));
         cluster
     }
 }
@@ -82,7 +85,11 @@ impl<'a> Index<'a> {
     pub(super) fn open_lists(relation: &'a Relation) -> Self {
         let file = File::main(relation);
         let meta = read_meta(file);
-        settled(if meta.clusters > 0 { Self::cached(file, meta) } else { Self::load_with(file, meta, None) })
+        settled(if meta.has_model() {
+            Self::cached(file, meta)
+        } else {
+            Self::read(file, meta, Extent::ForSearch, None)
+        })
     }
 
     /// Runs `read` on the current generation, again if maintenance replaces that meanwhile.
@@ -98,8 +105,8 @@ impl<'a> Index<'a> {
     fn cached(file: File<'a>, meta: Meta) -> Result<Self, Superseded> {
         let oid = file.relation.oid();
         let is_current = |known: &Rc<Generation>| {
-            known.stamp == meta.stamp
-                && known.bare_metric.as_ref().is_none_or(|bare| bare.1 == Options::of(file.relation))
+            known.id == meta.generation_id
+                && known.metric_from_options.as_ref().is_none_or(|(_, options)| *options == Options::of(file.relation))
         };
         if let Some(generation) = CACHE.with_borrow(|cache| cache.get(&oid).cloned()).filter(is_current) {
             return Ok(Self { file, meta, generation });
@@ -116,58 +123,74 @@ impl<'a> Index<'a> {
 
     /// Reads the generation that `meta` describes, which need not be the current one.
     pub(super) fn load(file: File<'a>, meta: Meta) -> Result<Self, Superseded> {
-        let options = (meta.clusters == 0).then(|| Options::of(file.relation));
-        Self::load_with(file, meta, options.map(|options| (definition::metric(file.relation), options)))
+        let options = (!meta.has_model()).then(|| Options::of(file.relation));
+        Self::read(file, meta, Extent::ForSearch, options.map(|options| (definition::metric(file.relation), options)))
     }
 
-    fn load_with(file: File<'a>, meta: Meta, bare_metric: Option<(Metric, Options)>) -> Result<Self, Superseded> {
-        let (mut engine, mut calibration) = (None, Calibration::default());
-        if meta.clusters > 0 {
-            engine = Some(read_engine(file, &meta, Extent::Lean)?);
-            let pages = Pages { file, meta: &meta, chain: Chain::CALIBRATION, room: BODY_SIZE };
-            calibration = Bytes::decode(pages, meta.calibration, |bytes| Calibration::from_bytes(bytes))?;
+    /// Reads again all that is cached, and the whole model, so that their pages are checked as they are now.
+    pub(super) fn check_cached_pages(&self) -> Result<(), Superseded> {
+        Self::read(self.file, self.meta, Extent::Whole, None).map(drop)
+    }
+
+    fn read(
+        file: File<'a>,
+        meta: Meta,
+        extent: Extent,
+        metric_from_options: Option<(Metric, Options)>,
+    ) -> Result<Self, Superseded> {
+        let (mut prepared, mut calibration) = (None, Calibration::default());
+        if meta.has_model() {
+            prepared = Some(read_model(file, &meta, extent)?);
+            calibration = Pages::new(file, &meta, Chain::Calibration)
+                .decode(meta.calibration, |bytes| Calibration::from_bytes(bytes))?;
         }
 
-        let (mut directory, mut heads) = (Vec::new(), Vec::new());
-        Pages { file, meta: &meta, chain: Chain::DIRECTORY, room: LISTINGS_PER_PAGE }.walk(meta.directory, |page| {
+        let (pages, mut directory, mut heads) = (Pages::new(file, &meta, Chain::Directory), Vec::new(), Vec::new());
+        pages.walk(meta.directory, |page| {
             directory.push(page.block());
-            heads.extend(page.image().listings().iter().map(|listing| listing.head));
+            heads.extend(page.image().directory_entries().iter().map(|entry| entry.head));
         })?;
-        if heads.len() != meta.lists() || directory.len() != heads.len().div_ceil(LISTINGS_PER_PAGE) {
-            damaged(file, format!("the directory has {} lists, not {}", heads.len(), meta.lists()));
+        if heads.len() != meta.list_count() || directory.len() != heads.len().div_ceil(pages.capacity) {
+            damaged(file, format!("the directory has {} lists, not {}", heads.len(), meta.list_count()));
         }
         let blocks = Cell::new(file.blocks());
         if let Some(head) = heads.iter().find(|&&head| head >= blocks.get()) {
             damaged(file, format!("a list starts at block {head}, past the end"));
         }
-        let (whole_engine, census, last_assigned) = Default::default();
+        let (whole, last_stats, last_assigned) = Default::default();
         let generation = Generation {
-            stamp: meta.stamp,
-            engine,
-            whole_engine,
+            id: meta.generation_id,
+            prepared,
+            whole,
             calibration,
-            bare_metric,
+            metric_from_options,
             directory,
             heads,
             blocks,
-            census,
+            last_stats,
             last_assigned,
         };
         Ok(Self { file, meta, generation: Rc::new(generation) })
     }
 
-    /// The engine with its whole model, which is read on first use.
-    pub fn whole_engine(&self) -> Result<Option<&Rc<Engine>>, Superseded> {
-        let cell = &self.generation.whole_engine;
-        if self.meta.clusters > 0 && cell.get().is_none() {
-            let engine = read_engine(self.file, &self.meta, Extent::Whole)?;
-            cell.get_or_init(|| engine);
+    /// The model with its variances. If the cached one lacks those, it is read on first use.
+    pub fn whole_model(&self) -> Result<Option<&Rc<PreparedModel>>, Superseded> {
+        let Generation { prepared, whole, .. } = &*self.generation;
+        if prepared.as_ref().is_none_or(|prepared| prepared.model.mixture.has_variances()) {
+            return Ok(prepared.as_ref());
         }
-        Ok(cell.get())
+        if whole.get().is_none() {
+            let read = read_model(self.file, &self.meta, Extent::Whole)?;
+            whole.get_or_init(|| read);
+        }
+        Ok(whole.get())
     }
 
-    pub fn engine_for(&self, request: Request) -> Result<Option<&Rc<Engine>>, Superseded> {
-        if request.paper_rule { self.whole_engine() } else { Ok(self.generation.engine.as_ref()) }
+    pub fn model_for(&self, request: Request) -> Result<Option<&Rc<PreparedModel>>, Superseded> {
+        match request.rule {
+            RuleKind::Calibrated => Ok(self.generation.prepared.as_ref()),
+            RuleKind::Paper => self.whole_model(),
+        }
     }
 
     /// `None` until the first vector arrives.
@@ -177,7 +200,7 @@ impl<'a> Index<'a> {
 
     /// `None` without a model, when the length [can change](super::dimensions).
     pub fn fitted_dimensions(&self) -> Option<usize> {
-        self.dimensions().filter(|_| self.meta.clusters > 0)
+        self.dimensions().filter(|_| self.meta.has_model())
     }
 
     /// To be called after reading for `snapshot`: see [`File::check_age`].
@@ -186,81 +209,88 @@ impl<'a> Index<'a> {
     }
 
     /// The bytes in each code of a list.
-    pub(super) fn stride(&self, list: usize) -> usize {
-        self.generation.engine.as_ref().filter(|_| list < self.meta.strays()).map_or(0, |engine| engine.codec.stride())
+    pub(super) fn code_size(&self, list: List) -> usize {
+        self.pages(list).code_size()
     }
 
-    pub(super) fn head(&self, list: usize) -> u32 {
-        self.generation.heads[list]
+    pub(super) fn head(&self, list: List) -> BlockNumber {
+        self.generation.heads[self.meta.number_of(list)]
     }
 
-    pub(super) fn list(&self, list: usize) -> Pages<'_> {
-        Pages { file: self.file, meta: &self.meta, chain: Chain::list(list), room: capacity(self.stride(list)) }
+    pub(super) fn pages(&self, list: List) -> Pages<'_> {
+        Pages::new(self.file, &self.meta, list_chain(&self.meta, self.generation.prepared.as_deref(), list))
     }
 
     /// Shows a list page by page, with each page's block. `visit` must not read other pages.
-    pub fn shelves(&self, list: usize, mut visit: impl FnMut(u32, Shelf)) -> Result<(), Superseded> {
-        let stride = self.stride(list);
-        self.list(list).walk(self.head(list), |page| visit(page.block(), page.image().shelf(stride)))
+    pub fn scan_list(&self, list: List, mut visit: impl FnMut(BlockNumber, CodeBlock)) -> Result<(), Superseded> {
+        let pages = self.pages(list);
+        pages.walk(self.head(list), |page| visit(page.block(), page.image().code_block(pages.code_size())))
     }
 
-    /// The addresses in a list.
-    pub fn rows_in(&self, list: usize) -> Result<Vec<u64>, Superseded> {
-        let mut rows = Vec::new();
-        self.shelves(list, |_, shelf| rows.extend(shelf.tags.iter().map(|tag| tag.row())))?;
-        Ok(rows)
+    pub fn rows_in(&self, list: List) -> Result<Vec<Tid>, Superseded> {
+        let mut tids = Vec::new();
+        self.scan_list(list, |_, codes| tids.extend(codes.tids()))?;
+        Ok(tids)
     }
 
     fn directory(&self) -> Pages<'_> {
-        Pages { file: self.file, meta: &self.meta, chain: Chain::DIRECTORY, room: LISTINGS_PER_PAGE }
+        Pages::new(self.file, &self.meta, Chain::Directory)
     }
 
-    pub fn listing(&self, list: usize) -> Result<Listing, Superseded> {
-        let page = self.directory().share(self.generation.directory[list / LISTINGS_PER_PAGE])?;
-        let (listing, blocks) = (page.image().listings()[list % LISTINGS_PER_PAGE], &self.generation.blocks);
-        if listing.open >= blocks.get() {
+    /// The block and the slot of a list's entry.
+    fn find_in_directory(&self, list: List) -> (BlockNumber, usize) {
+        let (number, capacity) = (self.meta.number_of(list), self.directory().capacity);
+        (self.generation.directory[number / capacity], number % capacity)
+    }
+
+    pub fn directory_entry(&self, list: List) -> Result<DirectoryEntry, Superseded> {
+        let (block, slot) = self.find_in_directory(list);
+        let page = self.directory().share(block)?;
+        let (entry, blocks) = (page.image().directory_entries()[slot], &self.generation.blocks);
+        if entry.insert_block >= blocks.get() {
             blocks.set(self.file.blocks());
         }
-        if listing.open >= blocks.get() {
-            damaged(self.file, format!("list {list} takes new rows at block {}, past the end", listing.open));
+        if entry.insert_block >= blocks.get() {
+            let list = self.meta.number_of(list);
+            damaged(self.file, format!("list {list} takes new rows at block {}, past the end", entry.insert_block));
         }
-        Ok(listing)
+        Ok(entry)
     }
 
-    pub(super) fn edit_listing(&self, list: usize, edit: impl FnOnce(&mut Listing)) {
-        let page = self.directory().exclusive(self.generation.directory[list / LISTINGS_PER_PAGE]);
-        self.file.edit(&page, |image| {
-            edit(image.listing_mut(list % LISTINGS_PER_PAGE));
-            image.seal(|trailer| trailer.changes = trailer.changes.wrapping_add(1));
+    pub(super) fn edit_directory_entry(&self, list: List, edit: impl FnOnce(&mut DirectoryEntry)) {
+        let (block, slot) = self.find_in_directory(list);
+        self.file.edit(&mut self.directory().exclusive(block), |image| {
+            edit(image.directory_entry_mut(slot));
+            image.edit_opaque(|opaque| opaque.changes = opaque.changes.wrapping_add(1));
         });
     }
 
-    /// The clusters' tallies as they are now.
-    pub fn population(&self) -> Result<Rc<Population>, Superseded> {
+    /// As they are now.
+    pub fn stats(&self) -> Result<Rc<IndexStats>, Superseded> {
         let pages = || self.generation.directory.iter().map(|&block| self.directory().share(block));
-        let changes = pages().map(|page| Ok(page?.image().trailer().changes)).collect::<Result<Vec<u32>, _>>()?;
-        if let Some((_, population)) = self.generation.census.borrow().as_ref().filter(|census| census.0 == changes) {
-            return Ok(population.clone());
+        let changes = pages().map(|page| Ok(page?.image().opaque().changes)).collect::<Result<Vec<u32>, _>>()?;
+        if let Some((_, stats)) = self.generation.last_stats.borrow().as_ref().filter(|(then, _)| *then == changes) {
+            return Ok(stats.clone());
         }
-        let mut tallies = Vec::with_capacity(self.meta.lists());
+        let mut lists = Vec::with_capacity(self.meta.list_count());
         for page in pages() {
-            tallies.extend(page?.image().listings().iter().map(|listing| listing.tally));
+            lists.extend(page?.image().directory_entries().iter().map(|entry| entry.stats));
         }
-        let strays = tallies[self.meta.strays()].present.into();
-        tallies.truncate(self.meta.strays());
-        let population = Rc::new(Population::new(tallies, strays));
-        self.generation.census.replace(Some((changes, population.clone())));
-        Ok(population)
+        let uncoded = lists[self.meta.number_of(List::Uncoded)].present.into();
+        lists.truncate(self.meta.clusters as usize);
+        let stats = Rc::new(IndexStats::new(lists, uncoded));
+        self.generation.last_stats.replace(Some((changes, stats.clone())));
+        Ok(stats)
     }
 }
 
-fn read_engine(file: File, meta: &Meta, extent: Extent) -> Result<Rc<Engine>, Superseded> {
-    let pages = Pages { file, meta, chain: Chain::MODEL, room: BODY_SIZE };
-    let model = Bytes::decode(pages, meta.model, |bytes| Model::from_bytes(bytes, extent))?;
-    if (model.mixture.clusters(), model.space.dimensions()) != (meta.clusters as usize, meta.dimensions as usize) {
+fn read_model(file: File, meta: &Meta, extent: Extent) -> Result<Rc<PreparedModel>, Superseded> {
+    let model =
+        Pages::new(file, meta, Chain::Model).decode(meta.model, |bytes| Model::from_bytes(bytes, extent, &Backend))?;
+    if (model.mixture.clusters(), model.transform.dimensions()) != (meta.clusters as usize, meta.dimensions as usize) {
         damaged(file, "the model does not match the meta page");
     }
-    Ok(Rc::new(Engine::new(model, check_interrupts)))
+    Ok(Rc::new(PreparedModel::new(model, &Backend)))
 }
 
 /// For callers whose locks keep maintenance out.

@@ -1,12 +1,46 @@
 //! Chains of pages: reading them with checks, adding to them, and finding free pages.
 
 use dbin_core::error::Error;
+use dbin_core::format::page::{Chain, HEADER_SIZE, List, MAGIC, META_BLOCK, Meta, NO_BLOCK, Page, PageOpaque};
+use dbin_core::format::version;
+use dbin_core::limits::MAX_DIMENSIONS;
+use dbin_core::prepared::PreparedModel;
 use dbin_core::search::Superseded;
 
-use super::layout::{BODY_SIZE, Chain, END, MAGIC, META_BLOCK, Meta, Page, VERSION};
-use crate::pg::buffer::{Exclusive, File, Image, Locked};
+use crate::pg::buffer::{self, Exclusive, File, Locked, PAGE_SIZE, PageImage};
 use crate::pg::error::{Code, fail, raise};
 use crate::pg::process::check_interrupts;
+
+impl Page for PageImage {
+    const SIZE: usize = PAGE_SIZE;
+
+    fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        &mut self.0
+    }
+}
+
+const _: () = {
+    assert!(HEADER_SIZE == buffer::HEADER_SIZE);
+    // The inner product adds a coordinate.
+    let widest = Chain::List { number: 0, code_size: (MAX_DIMENSIONS + 1).div_ceil(2) };
+    assert!(widest.item_size() <= PageImage::BODY_SIZE, "the widest code must fit in a page");
+};
+
+pub fn blank_page(chain: Chain, generation: u32) -> Box<PageImage> {
+    let mut image = PageImage::blank(size_of::<PageOpaque>());
+    image.initialise(chain, generation);
+    image
+}
+
+/// Only a cluster's rows have codes.
+pub fn list_chain(meta: &Meta, prepared: Option<&PreparedModel>, list: List) -> Chain {
+    let coded = prepared.filter(|_| matches!(list, List::Cluster(_)));
+    Chain::List { number: meta.number_of(list), code_size: coded.map_or(0, |prepared| prepared.quantizer.code_size()) }
+}
 
 pub fn damaged(file: File, fault: impl AsRef<str>) -> ! {
     raise(Error::damaged(format!("index \"{}\" is damaged: {}", file.relation.name(), fault.as_ref())))
@@ -14,27 +48,28 @@ pub fn damaged(file: File, fault: impl AsRef<str>) -> ! {
 
 pub fn read_meta(file: File) -> Meta {
     let page = file.pin(META_BLOCK).share();
-    let (meta, sealed) = (page.image().meta(), page.image().is_sealed());
+    let (meta, is_sound) = (page.image().meta(), page.image().has_valid_checksum());
     drop(page);
-    if meta.magic == MAGIC && meta.version != VERSION {
+    if meta.magic == MAGIC && meta.version != version::PAGES {
         fail(
             Code::ERRCODE_FEATURE_NOT_SUPPORTED,
             format!(
-                "index \"{}\" has format version {}, and this release reads {VERSION}",
+                "index \"{}\" has format version {}, and this release reads {}",
                 file.relation.name(),
-                meta.version
+                meta.version,
+                version::PAGES
             ),
             "Install the release of dbin that built it, or rebuild it with REINDEX.",
         );
     }
-    if meta.magic != MAGIC || !sealed {
+    if meta.magic != MAGIC || !is_sound {
         damaged(file, "block 0 is not a dbin meta page");
     }
     meta
 }
 
 pub fn edit_meta(file: File, edit: impl FnOnce(&mut Meta)) -> Meta {
-    file.edit(&file.pin(META_BLOCK).exclusive(), |image| {
+    file.edit(&mut file.pin(META_BLOCK).exclusive(), |image| {
         let mut meta = image.meta();
         edit(&mut meta);
         image.set_meta(&meta);
@@ -45,37 +80,45 @@ pub fn edit_meta(file: File, edit: impl FnOnce(&mut Meta)) -> Meta {
 /// One chain of one generation.
 #[derive(Clone, Copy)]
 pub struct Pages<'a> {
-    pub file: File<'a>,
-    pub meta: &'a Meta,
-    pub chain: Chain,
+    file: File<'a>,
+    meta: &'a Meta,
+    chain: Chain,
     /// The most that a page's count can be.
-    pub room: usize,
+    pub capacity: usize,
 }
 
-impl Pages<'_> {
-    fn holds(self, image: &Image) -> bool {
-        let trailer = image.trailer();
-        image.is_sealed()
-            && trailer.chain == self.chain
-            && trailer.generation == self.meta.generation
-            && usize::from(trailer.count) <= self.room
-            && trailer.reported <= trailer.count
+impl<'a> Pages<'a> {
+    pub fn new(file: File<'a>, meta: &'a Meta, chain: Chain) -> Self {
+        Self { file, meta, chain, capacity: PageImage::capacity(chain) }
+    }
+
+    pub fn code_size(self) -> usize {
+        if let Chain::List { code_size, .. } = self.chain { code_size } else { 0 }
+    }
+
+    fn holds(self, image: &PageImage) -> bool {
+        let opaque = image.opaque();
+        image.has_valid_checksum()
+            && opaque.chain == self.chain.id()
+            && opaque.generation == self.meta.generation
+            && usize::from(opaque.count) <= self.capacity
+            && opaque.reported <= opaque.count
     }
 
     /// A reader takes no lock against maintenance, which may have reused the page. If not, it is damaged.
     fn mismatch(self, block: u32) -> Superseded {
-        if read_meta(self.file).stamp == self.meta.stamp {
+        if read_meta(self.file).generation_id == self.meta.generation_id {
             damaged(self.file, format!("block {block} is not the page that should be there"));
         }
         Superseded
     }
 
-    pub fn share(self, block: u32) -> Result<Locked, Superseded> {
+    pub fn share(self, block: u32) -> Result<Locked<'a>, Superseded> {
         Some(self.file.pin(block).share()).filter(|page| self.holds(page.image())).ok_or_else(|| self.mismatch(block))
     }
 
     /// For writers, under whom the generation cannot change.
-    pub fn exclusive(self, block: u32) -> Exclusive {
+    pub fn exclusive(self, block: u32) -> Exclusive<'a> {
         let page = self.file.pin(block).exclusive();
         if !self.holds(page.image()) {
             damaged(self.file, format!("block {block} is not the page that should be there"));
@@ -85,7 +128,7 @@ impl Pages<'_> {
 
     /// Visits each page under a share lock, so `visit` must not read other pages.
     pub fn walk(self, head: u32, mut visit: impl FnMut(&Locked)) -> Result<(), Superseded> {
-        let (mut ahead, mut steps) = ((head != END).then(|| self.file.pin(head)), 0_u32);
+        let (mut ahead, mut steps) = ((head != NO_BLOCK).then(|| self.file.pin(head)), 0_u32);
         while let Some(pinned) = ahead.take() {
             check_interrupts();
             let page = pinned.share();
@@ -95,8 +138,8 @@ impl Pages<'_> {
                 return Err(self.mismatch(block));
             }
             // Pinning takes no content lock, and the page that follows arrives in the cache while this one is read.
-            let next = page.image().trailer().next;
-            ahead = (next != END).then(|| self.file.pin(next)).inspect(|next| next.warm());
+            let next = page.image().opaque().next;
+            ahead = (next != NO_BLOCK).then(|| self.file.pin(next)).inspect(|next| next.prefetch());
             visit(&page);
             self.count_step(&mut steps, block);
         }
@@ -105,31 +148,44 @@ impl Pages<'_> {
 
     /// Whoever follows a chain calls this for each page, so that a loop ends in an error.
     pub fn count_step(self, steps: &mut u32, block: u32) {
+        /// Asking for the file's length is a system call, so it is done once in so many pages.
+        const INTERVAL: u32 = 1_024;
         *steps += 1;
-        // Asking for the file's length is a system call.
-        if steps.is_multiple_of(1 << 10) && *steps > self.file.blocks() {
+        if steps.is_multiple_of(INTERVAL) && *steps > self.file.blocks() {
             damaged(self.file, format!("the chain through block {block} is a loop"));
         }
     }
 
-    pub fn blank(self) -> Box<Image> {
-        Image::new(self.chain, self.meta.generation)
+    pub fn blank(self) -> Box<PageImage> {
+        blank_page(self.chain, self.meta.generation)
     }
 
     /// Stores `image` in a free page and links it from `last`, in one step. Returns its block.
-    pub fn append(self, last: Option<&Exclusive>, image: &Image) -> u32 {
+    pub fn append(self, last: Option<&mut Exclusive>, image: &PageImage) -> u32 {
         // The meta page is read again because, during maintenance, `self.meta` is not the generation in use.
         let free = std::iter::from_fn(|| self.file.take_free())
-            .filter(|&block| block != META_BLOCK && last.is_none_or(|last| last.block() != block))
+            .filter(|&block| block != META_BLOCK && last.as_ref().is_none_or(|last| last.block() != block))
             .filter_map(|block| self.file.pin(block).try_exclusive())
             .find(|page| is_free(page.image(), &read_meta(self.file)));
-        let page = free.unwrap_or_else(|| self.file.extend());
-        self.file.change(last, Some((&page, image)), |last| {
+        let mut page = free.unwrap_or_else(|| self.file.extend());
+        let block = page.block();
+        self.file.change(last, Some((&mut page, image)), |last| {
             if let Some(last) = last {
-                last.seal(|trailer| trailer.next = page.block());
+                last.edit_opaque(|opaque| opaque.next = block);
             }
         });
-        page.block()
+        block
+    }
+
+    /// Reads the chain's bytes, from its `head` on.
+    pub fn decode<T>(self, head: u32, decode: impl FnOnce(&mut Bytes) -> Result<T, Error>) -> Result<T, Superseded> {
+        let mut bytes = Bytes { pages: self, block: head, offset: 0, superseded: false };
+        let decoded = decode(&mut bytes);
+        if bytes.superseded {
+            Err(Superseded)
+        } else {
+            Ok(decoded.unwrap_or_else(|error| damaged(self.file, error.message)))
+        }
     }
 }
 
@@ -141,33 +197,16 @@ pub struct Bytes<'a> {
     superseded: bool,
 }
 
-impl<'a> Bytes<'a> {
-    pub fn decode<T>(
-        pages: Pages<'a>,
-        head: u32,
-        decode: impl FnOnce(&mut Self) -> Result<T, Error>,
-    ) -> Result<T, Superseded> {
-        let mut bytes = Self { pages, block: head, offset: 0, superseded: false };
-        let decoded = decode(&mut bytes);
-        if bytes.superseded {
-            Err(Superseded)
-        } else {
-            Ok(decoded.unwrap_or_else(|error| damaged(pages.file, error.message)))
-        }
-    }
-}
-
 impl std::io::Read for Bytes<'_> {
     fn read(&mut self, out: &mut [u8]) -> std::io::Result<usize> {
         check_interrupts();
-        let page = (self.block != END).then(|| self.pages.share(self.block)).transpose();
+        let page = (self.block != NO_BLOCK).then(|| self.pages.share(self.block)).transpose();
         self.superseded |= page.is_err();
         let Ok(Some(page)) = page else { return Ok(0) };
-        let trailer = page.image().trailer();
-        let mut rest = page.image().body().get(self.offset..trailer.count.into()).unwrap_or_default();
+        let opaque = page.image().opaque();
+        let mut rest = page.image().body().get(self.offset..opaque.count.into()).unwrap_or_default();
         let length = rest.read(out)?;
-        (self.block, self.offset) =
-            if rest.is_empty() { (trailer.next, 0) } else { (self.block, self.offset + length) };
+        (self.block, self.offset) = if rest.is_empty() { (opaque.next, 0) } else { (self.block, self.offset + length) };
         Ok(length)
     }
 }
@@ -181,20 +220,21 @@ pub struct Appender<'a> {
 
 impl<'a> Appender<'a> {
     pub fn new(pages: Pages<'a>) -> Self {
-        Self { pages, head: END, last: END }
+        Self { pages, head: NO_BLOCK, last: NO_BLOCK }
     }
 
-    pub fn push(&mut self, image: &mut Image, count: usize) {
+    pub fn push(&mut self, image: &mut PageImage, count: usize) {
         check_interrupts();
-        image.seal(|trailer| (trailer.count, trailer.reported) = (count as u16, count as u16));
-        let last = (self.last != END).then(|| self.pages.exclusive(self.last));
-        self.last = self.pages.append(last.as_ref(), image);
-        self.head = if self.head == END { self.last } else { self.head };
+        image.edit_opaque(|opaque| (opaque.count, opaque.reported) = (count as u16, count as u16));
+        let mut last = (self.last != NO_BLOCK).then(|| self.pages.exclusive(self.last));
+        self.last = self.pages.append(last.as_mut(), image);
+        self.head = if self.head == NO_BLOCK { self.last } else { self.head };
     }
 
-    /// Writes items of `size` bytes, as many to a page as fit. Returns the head.
-    pub fn write_all(mut self, bytes: &[u8], size: usize) -> u32 {
-        for part in bytes.chunks(BODY_SIZE / size * size) {
+    /// Writes the items, as many to a page as fit. Returns the head.
+    pub fn write_all(mut self, bytes: &[u8]) -> u32 {
+        let size = self.pages.chain.item_size();
+        for part in bytes.chunks(self.pages.capacity * size) {
             let mut image = self.pages.blank();
             image.body_mut()[..part.len()].copy_from_slice(part);
             self.push(&mut image, part.len() / size);
@@ -204,12 +244,12 @@ impl<'a> Appender<'a> {
 }
 
 /// A page of zeros was added to the file just before a crash.
-fn is_free(image: &Image, &Meta { generation: live, last_generation: last, .. }: &Meta) -> bool {
-    let trailer = image.trailer();
-    if !image.is_sealed() {
+fn is_free(image: &PageImage, &Meta { generation: live, last_generation: last, .. }: &Meta) -> bool {
+    let opaque = image.opaque();
+    if !image.has_valid_checksum() {
         return image.0.iter().all(|byte| *byte == 0);
     }
-    trailer.chain != Chain::META && trailer.generation != live && trailer.generation < last
+    opaque.chain != Chain::Meta.id() && opaque.generation != live && opaque.generation < last
 }
 
 /// Enters the free pages among the first `blocks` in the free space map.

@@ -2,37 +2,41 @@
 
 use std::collections::BinaryHeap;
 
-use dbin_core::codes::{RowId, Shelf};
+use dbin_core::format::code::{CodeBlock, Tid};
+use dbin_core::format::page::List;
 use dbin_core::metric::Metric;
-use dbin_core::search::{Answer, Correction, Found, LeftOut, Request, Search, Store, Superseded, View, search_all};
+use dbin_core::search::{
+    Answer, Correction, IndexView, LeftOut, Neighbour, Request, Search, Store, Superseded, full_scan,
+};
 
 use super::open::Index;
 use super::source::KeyReader;
 use crate::pg::build_scan::BuildScan;
 use crate::pg::expression::Getter;
 use crate::pg::heap::Fetcher;
-use crate::pg::horizon::Horizon;
-use crate::pg::memory::Scratch;
+use crate::pg::memory::TempContext;
 use crate::pg::policy::Policy;
 use crate::pg::relation::Relation;
+use crate::pg::saved_snapshot::SavedSnapshot;
 use crate::pg::snapshot::Snapshot;
+use crate::pg::statistics::note_entry;
 use crate::pg::toast::Detoaster;
 
 /// Gives a row's true distance from the query, or `None` if the row is dead or filtered out.
-pub type Judge<'a> = dyn FnMut(RowId) -> Option<f64> + 'a;
+pub type TrueDistance<'a> = dyn FnMut(Tid) -> Option<f64> + 'a;
 
-pub struct IndexStore<'a, 'j> {
+pub struct IndexStore<'a, 'd> {
     pub index: &'a Index<'a>,
-    pub judge: &'a mut Judge<'j>,
+    pub distance: &'a mut TrueDistance<'d>,
 }
 
 impl Store for IndexStore<'_, '_> {
-    fn scan(&mut self, cluster: Option<usize>, visit: &mut dyn FnMut(Shelf)) -> Result<(), Superseded> {
-        self.index.shelves(cluster.unwrap_or(self.index.meta.strays()), |_, shelf| visit(shelf))
+    fn scan(&mut self, list: List, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded> {
+        self.index.scan_list(list, |_, codes| visit(codes))
     }
 
-    fn distance(&mut self, row: RowId) -> Option<f64> {
-        (self.judge)(row)
+    fn distance(&mut self, tid: Tid) -> Option<f64> {
+        (self.distance)(tid)
     }
 }
 
@@ -43,88 +47,76 @@ pub fn search(
     request: Request,
     correction: Correction,
     left_out: &LeftOut,
-    judge: &mut Judge,
+    distance: &mut TrueDistance,
 ) -> Result<Answer, Superseded> {
-    let mut store = IndexStore { index, judge };
-    if let Some(engine) = index.engine_for(request)? {
-        let population = index.population()?;
-        let view = View { engine, calibration: &index.generation.calibration, population: &population, correction };
+    let mut store = IndexStore { index, distance };
+    if let Some(prepared) = index.model_for(request)? {
+        let stats = index.stats()?;
+        let view = IndexView { prepared, calibration: &index.generation.calibration, stats: &stats, correction };
         if let Some(search) = Search::new(view, query, request, left_out) {
             return search.run(view, &mut store);
         }
     }
-    search_all(&mut store, index.meta.strays(), request, left_out)
+    full_scan(&mut store, index.meta.clusters as usize, request, left_out)
 }
 
 /// Makes no use of the codes.
-pub fn search_every_row(index: &Index, request: Request, judge: &mut Judge) -> Result<Answer, Superseded> {
-    search_all(&mut IndexStore { index, judge }, index.meta.strays(), request, &LeftOut::default())
+pub fn search_every_row(index: &Index, request: Request, distance: &mut TrueDistance) -> Result<Answer, Superseded> {
+    full_scan(&mut IndexStore { index, distance }, index.meta.clusters as usize, request, &LeftOut::default())
 }
 
 /// Makes no use of the index, but for its predicate.
-pub fn search_table(scan: BuildScan, k: usize, judge: &mut Judge) -> Answer {
-    // The scan runs as the table's owner, and the judge must not.
-    let (mut rows, mut nearest) = (Vec::new(), BinaryHeap::new());
-    scan.run(&mut |row, _| rows.push(row));
-    for &row in &rows {
-        nearest.extend(judge(row).map(|distance| Found { distance, row }));
+pub fn search_table(scan: BuildScan, k: usize, distance: &mut TrueDistance) -> Answer {
+    // The scan runs as the table's owner, and the distance must not.
+    let (mut tids, mut nearest) = (Vec::new(), BinaryHeap::new());
+    scan.run(&mut |tid, _| tids.push(tid));
+    for &tid in &tids {
+        nearest.extend(distance(tid).map(|distance| Neighbour { distance, tid }));
         if nearest.len() > k {
             nearest.pop();
         }
     }
-    Answer { rows: nearest.into_sorted_vec(), confidence: 1.0, rows_scanned: rows.len() as u64, ..Answer::default() }
+    Answer::exact(nearest.into_sorted_vec(), tids.len() as u64)
 }
 
 /// Reads the vectors of rows that a snapshot sees.
 pub struct Vectors<'a> {
     table: &'a Relation,
-    pub fetcher: Fetcher,
+    pub fetcher: Fetcher<'a>,
     key: Getter,
-    pub reader: KeyReader<'a>,
-    scratch: Scratch,
+    reader: KeyReader<'a>,
+    temp: TempContext,
     detoaster: Detoaster,
-    pub policy: Option<&'a Policy>,
+    pub policy: Option<&'a Policy<'a>>,
     /// Hides the rows that were written after it.
-    pub horizon: Option<Horizon>,
-    snapshot: Snapshot,
+    pub earlier: Option<SavedSnapshot>,
     /// The index whose statistics count the rows visited.
     pub counted_in: Option<&'a Relation>,
 }
 
 impl<'a> Vectors<'a> {
-    pub fn new(table: &'a Relation, index: &'a Relation, snapshot: Snapshot) -> Self {
+    pub fn new(table: &'a Relation, index: &'a Relation, snapshot: Snapshot<'a>) -> Self {
         let (fetcher, key, reader) =
             (Fetcher::new(table, snapshot), Getter::key_of(index), KeyReader::new(index, None));
-        Self {
-            table,
-            fetcher,
-            key,
-            reader,
-            scratch: Scratch::new(),
-            detoaster: Detoaster::new(),
-            policy: None,
-            horizon: None,
-            snapshot,
-            counted_in: None,
-        }
+        let (temp, detoaster) = (TempContext::new(), Detoaster::new(reader.vector_type));
+        Self { table, fetcher, key, reader, temp, detoaster, policy: None, earlier: None, counted_in: None }
     }
 
-    /// Maps the vector of the row's visible version; the vector is `None` if the metric gives it no distance.
-    /// Returns `None` if no version is visible.
-    pub fn with<R>(&mut self, row: RowId, metric: &Metric, work: impl FnOnce(Option<&[f64]>) -> R) -> Option<R> {
-        let Self { table, fetcher, key, reader, scratch, detoaster, policy, horizon, snapshot, counted_in } = self;
-        let version = fetcher.fetch(row);
-        counted_in.inspect(|index| index.note_entry(version.is_some()));
+    /// Maps the vector of the row's visible version. `None` if no version is visible, or it has no vector that the metric admits.
+    pub fn map<R>(&mut self, tid: Tid, metric: &Metric, work: impl FnOnce(&[f64]) -> R) -> Option<R> {
+        let Self { table, fetcher, key, reader, temp, detoaster, policy, earlier, counted_in } = self;
+        let (snapshot, version) = (fetcher.snapshot(), fetcher.fetch(tid));
+        counted_in.inspect(|index| note_entry(index, version.is_some()));
         let version = version.filter(|version| {
-            policy.is_none_or(|policy| policy.allows(table.oid(), version.id()))
-                && horizon.as_ref().is_none_or(|horizon| horizon.saw(*version, *snapshot))
+            policy.is_none_or(|policy| policy.allows(table.oid(), version.tid()))
+                && earlier.as_ref().is_none_or(|earlier| earlier.saw(*version, snapshot))
         })?;
-        let key = key.get(version).map(|key| detoaster.vector(key));
-        Some(scratch.run(|| work(reader.read(key, metric, Some(version.id())))))
+        let key = key.get(version).map(|key| detoaster.flatten(key));
+        temp.run(|_| reader.read(key, metric, Some(version.tid())).map(work))
     }
 
-    pub fn distance(&mut self, row: RowId, metric: &Metric, query: &[f64]) -> Option<f64> {
+    pub fn distance(&mut self, tid: Tid, metric: &Metric, query: &[f64]) -> Option<f64> {
         self.reader.dimensions = Some(query.len());
-        self.with(row, metric, |values| values.map(|values| metric.distance(values, query)))?
+        self.map(tid, metric, |vector| metric.distance(vector, query))
     }
 }

@@ -1,20 +1,29 @@
 //! Writes a new generation: codes every row, sorts the codes into lists, calibrates, and stores it all.
 
 use dbin_core::calibration::Calibration;
-use dbin_core::codes::Entry;
-use dbin_core::loading::Loader;
+use dbin_core::encoder::Encoder;
+use dbin_core::format::code::IndexEntry;
+use dbin_core::format::page::{Chain, ClusterStats, DirectoryEntry, List, MAGIC, Meta, NO_BLOCK, Page};
+use dbin_core::format::version;
 use dbin_core::metric::Metric;
-use dbin_core::population::Tally;
-use dbin_core::search::Engine;
+use dbin_core::prepared::PreparedModel;
 use pgrx::pg_sys::{PROGRESS_CREATEIDX_SUBPHASE, PROGRESS_CREATEIDX_TUPLES_DONE, PROGRESS_CREATEIDX_TUPLES_TOTAL};
 
-use super::layout::{BODY_SIZE, Chain, END, LISTINGS_PER_PAGE, Listing, MAGIC, Meta, Page, VERSION, capacity};
-use super::pages::{Appender, Pages};
-use super::sampling::Queries;
+use super::pages::{Appender, Pages, list_chain};
+use super::sampling::{Queries, eighths_of_memory};
 use super::source::Source;
 use crate::pg::buffer::File;
-use crate::pg::process::{maintenance_memory, random_word, report_progress, workers};
+use crate::pg::host::workers;
+use crate::pg::process::{random_word, report_progress};
 use crate::pg::sorter::Sorter;
+
+/// Rows between two reports of progress.
+const PROGRESS_INTERVAL: u64 = 1_024;
+
+/// For a sort that runs while rows are coded. The true neighbours of the calibration's queries need the rest.
+pub fn sort_memory() -> usize {
+    eighths_of_memory(1)
+}
 
 /// The phases shown in `pg_stat_progress_create_index`. Number 1 is PostgreSQL's own "initializing".
 #[derive(Clone, Copy)]
@@ -46,10 +55,10 @@ impl Phase {
 
 /// The contents of a generation, before they are stored.
 pub struct Coded<'a> {
-    engine: Option<&'a Engine>,
+    prepared: Option<&'a PreparedModel>,
     calibration: Calibration,
-    tallies: Vec<Tally>,
-    /// Keyed by list and then by distance from the mean, which puts each cluster in shells.
+    stats: Vec<ClusterStats>,
+    /// Keyed by list and then by distance from the centroid, which puts each cluster in shells.
     rows: Sorter,
     pub count: u64,
     dimensions: usize,
@@ -57,43 +66,51 @@ pub struct Coded<'a> {
 
 impl<'a> Coded<'a> {
     pub fn empty() -> Self {
-        let (calibration, rows) = (Calibration::default(), Sorter::new(maintenance_memory() / 8));
-        Self { engine: None, calibration, tallies: Vec::new(), rows, count: 0, dimensions: 0 }
+        let (calibration, rows) = (Calibration::default(), Sorter::new(sort_memory()));
+        Self { prepared: None, calibration, stats: Vec::new(), rows, count: 0, dimensions: 0 }
     }
 
-    /// Codes about `expected` rows. Without a model they all become strays.
-    pub fn of(source: &mut dyn Source, metric: &Metric, model: Option<(&'a Engine, Queries)>, expected: u64) -> Self {
+    /// Codes about `expected` rows. Without a model they are all stored uncoded.
+    pub fn of(
+        source: &mut dyn Source,
+        metric: &Metric,
+        model: Option<(&'a PreparedModel, Queries)>,
+        expected: u64,
+    ) -> Self {
         Phase::Coding.enter(expected);
-        let (mut coded, workers) = (Self { engine: model.as_ref().map(|model| model.0), ..Self::empty() }, workers());
+        let (mut coded, workers) = (Self { prepared: model.as_ref().map(|model| model.0), ..Self::empty() }, workers());
         let clusters = coded.clusters();
-        let mut dimensions = coded.engine.map(|engine| engine.model.space.dimensions());
-        let mut loader =
-            model.map(|(engine, queries)| Loader::new(engine, queries.into_truth(&engine.model.space), &workers));
-        let mut sink = |list: Option<usize>, entry: Entry, code: &[u8]| {
-            let key = (list.unwrap_or(clusters) as u64) << 32 | u64::from(entry.norm.to_bits());
+        let mut dimensions = coded.prepared.map(|prepared| prepared.model.transform.dimensions());
+        let mut encoder = model.map(|(prepared, queries)| {
+            Encoder::new(prepared, queries.into_ground_truth(&prepared.model.transform), &workers)
+        });
+        let mut sink = |list: List, entry: IndexEntry, code: &[u8]| {
+            let key = (list.number(clusters) as u64) << 32 | u64::from(entry.norm.to_bits());
             coded.rows.push(key, &[bytemuck::bytes_of(&entry), code]);
             coded.count += 1;
-            if coded.count.is_multiple_of(1_024) {
+            if coded.count.is_multiple_of(PROGRESS_INTERVAL) {
                 report_progress(PROGRESS_CREATEIDX_TUPLES_DONE, coded.count);
             }
         };
-        source.scan(metric, dimensions, &mut |row, values, label| match (values, &mut loader) {
-            (Some(values), Some(loader)) => loader.add(row, values, label.filter(|label| *label < clusters), &mut sink),
+        source.scan(metric, dimensions, &mut |tid, values, label| match (values, &mut encoder) {
+            (Some(values), Some(encoder)) => {
+                encoder.add(tid, values, label.filter(|label| *label < clusters), &mut sink)
+            }
             (Some(values), None) => {
                 dimensions = Some(values.len());
-                sink(None, Entry::bare(row), &[]);
+                sink(List::Uncoded, IndexEntry::without_code(tid), &[]);
             }
-            (None, _) => sink(Some(clusters + 1), Entry::bare(row), &[]),
+            (None, _) => sink(List::Null, IndexEntry::without_code(tid), &[]),
         });
-        if let Some(loader) = loader {
+        if let Some(encoder) = encoder {
             Phase::Calibrating.enter(0);
-            (coded.tallies, coded.calibration) = loader.finish(&mut sink);
+            (coded.stats, coded.calibration) = encoder.finish(&mut sink);
         }
         Self { dimensions: dimensions.unwrap_or(0), ..coded }
     }
 
     fn clusters(&self) -> usize {
-        self.engine.map_or(0, |engine| engine.model.mixture.clusters())
+        self.prepared.map_or(0, |prepared| prepared.model.mixture.clusters())
     }
 
     /// Stores everything but the meta page, and returns what that should say, for a model fitted just now.
@@ -101,55 +118,53 @@ impl<'a> Coded<'a> {
         Phase::Writing.enter(self.count);
         let mut meta = Meta {
             magic: MAGIC,
-            version: VERSION,
-            stamp: random_word(),
-            fitted: self.tallies.iter().map(|tally| u64::from(tally.calibrated)).sum(),
+            version: version::PAGES,
+            generation_id: random_word(),
+            fitted: self.stats.iter().map(|cluster| u64::from(cluster.calibrated)).sum(),
             generation,
             last_generation: generation,
             dimensions: self.dimensions as u32,
             clusters: self.clusters() as u32,
-            model: END,
-            calibration: END,
+            model: NO_BLOCK,
+            calibration: NO_BLOCK,
             ..Meta::default()
         };
-        let listings = self.write_lists(file, &meta);
+        let directory = self.write_lists(file, &meta);
         let before = meta;
-        let chain = |chain, room| Appender::new(Pages { file, meta: &before, chain, room });
-        meta.directory =
-            chain(Chain::DIRECTORY, LISTINGS_PER_PAGE).write_all(bytemuck::cast_slice(&listings), size_of::<Listing>());
-        if let Some(engine) = self.engine {
-            meta.model = chain(Chain::MODEL, BODY_SIZE).write_all(&engine.model.to_bytes(), 1);
-            meta.calibration = chain(Chain::CALIBRATION, BODY_SIZE).write_all(&self.calibration.to_bytes(), 1);
+        let write = |chain, bytes: &[u8]| Appender::new(Pages::new(file, &before, chain)).write_all(bytes);
+        meta.directory = write(Chain::Directory, bytemuck::cast_slice(&directory));
+        if let Some(prepared) = self.prepared {
+            meta.model = write(Chain::Model, &prepared.model.to_bytes());
+            meta.calibration = write(Chain::Calibration, &self.calibration.to_bytes());
         }
         meta
     }
 
-    fn write_lists(&mut self, file: File, meta: &Meta) -> Vec<Listing> {
-        let (mut listings, mut written) = (Vec::with_capacity(meta.lists()), 0);
+    fn write_lists(&mut self, file: File, meta: &Meta) -> Vec<DirectoryEntry> {
+        let (mut directory, mut written) = (Vec::with_capacity(meta.list_count()), 0);
         let mut next = self.rows.pop();
-        for list in 0..meta.lists() {
-            let room = capacity(self.engine.filter(|_| list < meta.strays()).map_or(0, |engine| engine.codec.stride()));
-            let mut chain = Appender::new(Pages { file, meta, chain: Chain::list(list), room });
+        for (number, list) in meta.lists().enumerate() {
+            let mut chain = Appender::new(Pages::new(file, meta, list_chain(meta, self.prepared, list)));
             let (mut image, mut filled, mut rows) = (chain.pages.blank(), 0, 0);
-            while let Some((_, bytes)) = next.filter(|(key, _)| key >> 32 == list as u64) {
-                if filled == room {
+            while let Some((_, bytes)) = next.filter(|(key, _)| key >> 32 == number as u64) {
+                if filled == chain.pages.capacity {
                     chain.push(&mut image, filled);
                     (image, filled) = (chain.pages.blank(), 0);
                     report_progress(PROGRESS_CREATEIDX_TUPLES_DONE, written + u64::from(rows));
                 }
-                let (entry, code) = bytes.split_at(size_of::<Entry>());
+                let (entry, code) = bytes.split_at(size_of::<IndexEntry>());
                 image.put_row(filled, bytemuck::pod_read_unaligned(entry), code);
                 (filled, rows, next) = (filled + 1, rows + 1, self.rows.pop());
             }
             chain.push(&mut image, filled);
             written += u64::from(rows);
-            let uncoded = Tally { calibrated: rows, present: rows, ..Tally::default() };
-            listings.push(Listing {
-                tally: self.tallies.get(list).copied().unwrap_or(uncoded),
+            let counts_only = ClusterStats { calibrated: rows, present: rows, ..ClusterStats::default() };
+            directory.push(DirectoryEntry {
+                stats: self.stats.get(number).copied().unwrap_or(counts_only),
                 head: chain.head,
-                open: chain.last,
+                insert_block: chain.last,
             });
         }
-        listings
+        directory
     }
 }

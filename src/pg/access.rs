@@ -2,16 +2,19 @@
 
 use pgrx::pg_sys::{self, AclResult::ACLCHECK_OK, Oid};
 
-use super::datum::from_server;
 use super::error::{Code, fail};
 use super::relation::{Relation, missing};
+use super::syscache::relation_name;
 
 const SELECT: pg_sys::AclMode = pg_sys::ACL_SELECT as pg_sys::AclMode;
 
 /// Stands for a row's `ctid` in a list of columns.
-pub const ADDRESS_COLUMN: i16 = pg_sys::SelfItemPointerAttributeNumber as i16;
+pub const CTID_COLUMN: i16 = pg_sys::SelfItemPointerAttributeNumber as i16;
 
-/// The first of `columns` that the current user may not read. Column 0 stands for all of them.
+/// Stands for all columns in such a list.
+pub const WHOLE_ROW: i16 = 0;
+
+/// The first of `columns` that the current user may not read.
 pub fn unreadable(table: &Relation, columns: &[i16]) -> Option<i16> {
     // SAFETY: catalog lookups on a table that is locked.
     unsafe {
@@ -19,8 +22,9 @@ pub fn unreadable(table: &Relation, columns: &[i16]) -> Option<i16> {
         if pg_sys::pg_class_aclcheck(oid, user, SELECT) == ACLCHECK_OK {
             return None;
         }
-        let all = columns.contains(&0).then(|| table.columns().map(|column| column.number)).into_iter().flatten();
-        let mut wanted = columns.iter().copied().filter(|number| *number != 0).chain(all);
+        let all =
+            columns.contains(&WHOLE_ROW).then(|| table.columns().map(|column| column.number)).into_iter().flatten();
+        let mut wanted = columns.iter().copied().filter(|number| *number != WHOLE_ROW).chain(all);
         wanted.find(|&number| pg_sys::pg_attribute_aclcheck(oid, number, user, SELECT) != ACLCHECK_OK)
     }
 }
@@ -85,9 +89,7 @@ impl Right {
 }
 
 pub fn require(right: Right, relation: Oid) {
-    // SAFETY: a catalog lookup, which returns null or a C string.
-    let name = unsafe { pg_sys::get_rel_name(relation).as_ref().map(|name| from_server(name)) };
-    let Some(name) = name else { missing(relation) };
+    let Some(name) = relation_name(relation) else { missing(relation) };
     if !right.is_held(relation) {
         let hint = match right {
             Right::Maintain if cfg!(feature = "pg18") => "Ask its owner to run this, or to grant MAINTAIN on it.",
@@ -95,10 +97,4 @@ pub fn require(right: Right, relation: Oid) {
         };
         fail(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, format!("must be owner of \"{name}\""), hint);
     }
-}
-
-/// Whether the role `member` can do all that `role` can.
-pub fn has_rights_of(member: Oid, role: Oid) -> bool {
-    // SAFETY: a catalog lookup.
-    unsafe { pg_sys::has_privs_of_role(member, role) }
 }

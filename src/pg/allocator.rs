@@ -22,6 +22,7 @@ pub(super) fn take_refusal() -> Option<usize> {
     Some(REFUSED.swap(0, Relaxed)).filter(|size| *size > 0)
 }
 
+/// Large enough for an exception's header or a panic's payload.
 #[repr(C, align(64))]
 struct Slot([u8; 256]);
 

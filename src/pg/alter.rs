@@ -8,7 +8,7 @@ use super::access::{Right, require};
 use super::datum::fields;
 use super::error::{Code, fail};
 use super::relation::{Lock, Relation};
-use super::{ffi, nodes, replication, spi};
+use super::{catalog, ffi, nodes, replication};
 
 /// Locks a table that the caller is about to change, or whose index it is. `action` names the change in errors.
 pub fn claim(table: Oid, right: Right, lock: Lock, action: &CStr) -> Relation {
@@ -32,7 +32,7 @@ pub fn claim(table: Oid, right: Right, lock: Lock, action: &CStr) -> Relation {
 fn refuse_concurrent_build(table: Oid) {
     let query = "SELECT relation::regclass, pid FROM pg_locks JOIN pg_stat_get_progress_info('CREATE INDEX') USING (pid)
                  WHERE (database, relation, mode) = (datid, $1, 'ShareUpdateExclusiveLock') AND pid <> pg_backend_pid()";
-    if let Some([name, process]) = spi::catalog(query, &fields![table]).first() {
+    if let Some([name, process]) = catalog::query(query, &fields![table]).first() {
         let message = format!("process {process} is building an index on {name} concurrently");
         fail(Code::ERRCODE_OBJECT_IN_USE, message, "Try again once it has finished.");
     }
@@ -48,7 +48,7 @@ pub fn check_new_column(table: &Relation, column: &str, definition: &str) {
 /// The CHECK constraint `satisfied` holds for any of them.
 pub fn check_rewrite(table: &Relation, column: i16, satisfied: &str) {
     let (name, column) = (table.name(), table.column(column).expect("the column exists"));
-    if column.kind != pg_sys::INT4OID || column.is_generated {
+    if column.type_oid != pg_sys::INT4OID || column.is_generated {
         let message = format!("column \"{}\" of \"{name}\" is not a plain integer column", column.name);
         fail(Code::ERRCODE_DATATYPE_MISMATCH, message, "Remove it with dbin_drop, and run dbin_build again.");
     }
@@ -78,7 +78,7 @@ pub fn check_dropped_column(table: Oid, column: &str, marker: &str) {
                    AND classid <> 'pg_attrdef'::regclass AND (conname = $3::name OR contype = 'n') IS NOT TRUE
                    AND (indkey::text = attnum::text AND NOT indisunique OR amname = 'dbin' AND indkey[1] = attnum) IS NOT TRUE
                  ORDER BY 1";
-    if let Some([dependant]) = spi::catalog(query, &fields![table, column, marker]).first() {
+    if let Some([dependant]) = catalog::query(query, &fields![table, column, marker]).first() {
         let message = format!("{dependant} depends on column \"{column}\"");
         fail(Code::ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST, message, "Drop it first, or define it without that column.");
     }
@@ -99,5 +99,5 @@ fn dependant(table: &Relation, column: i16, satisfied: &str) -> Option<String> {
                  WHERE refobjid = $1 AND refobjsubid = $2 AND adnum <> $2
                  UNION ALL SELECT format('the row filter of publication %I', pubname) FROM pg_publication_rel
                  JOIN pg_publication p ON p.oid = prpubid WHERE prrelid = $1 AND prqual::text ~ (':varattno ' || $2 || ' ')";
-    spi::catalog::<1>(query, &fields![table.oid(), i32::from(column), satisfied]).concat().into_iter().next()
+    catalog::first(query, &fields![table.oid(), i32::from(column), satisfied])
 }

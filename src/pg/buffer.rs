@@ -1,11 +1,15 @@
 //! Pages in shared buffers: pinned, locked, and changed only through the write-ahead log.
 
+use std::marker::PhantomData;
+
 use pgrx::pg_sys::{self, BlockNumber, ForkNumber};
 
-use super::ffi;
+use super::guard::unless_unwinding;
 use super::hints::Hint;
 use super::relation::Relation;
+use super::shortcuts::BUFFER_HINTS;
 use super::snapshot::Snapshot;
+use super::{ffi, statistics};
 
 pub const PAGE_SIZE: usize = pg_sys::BLCKSZ as usize;
 pub const HEADER_SIZE: usize = size_of::<pg_sys::PageHeaderData>();
@@ -13,9 +17,9 @@ pub const HEADER_SIZE: usize = size_of::<pg_sys::PageHeaderData>();
 /// A page's bytes, aligned as they are in a buffer.
 #[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C, align(8))]
-pub struct Image(pub [u8; PAGE_SIZE]);
+pub struct PageImage(pub [u8; PAGE_SIZE]);
 
-impl Image {
+impl PageImage {
     /// An empty page with `special` bytes at its end, and no hole that the log would leave out.
     pub fn blank(special: usize) -> Box<Self> {
         let mut image: Box<Self> = bytemuck::zeroed_box();
@@ -51,17 +55,20 @@ impl<'a> File<'a> {
         unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.relation.raw(), self.fork) }
     }
 
-    fn read(self, block: BlockNumber) -> Pinned {
+    fn read(self, block: BlockNumber) -> Pinned<'a> {
         // SAFETY: the relation is open; a block past the end raises an error.
         unsafe {
             let mode = pg_sys::ReadBufferMode::RBM_NORMAL;
             let buffer = pg_sys::ReadBufferExtended(self.relation.raw(), self.fork, block, mode, std::ptr::null_mut());
-            Pinned { buffer, image: pg_sys::BufferGetPage(buffer).cast(), block }
+            Pinned::new(buffer, block)
         }
     }
 
-    pub fn pin(self, block: BlockNumber) -> Pinned {
+    pub fn pin(self, block: BlockNumber) -> Pinned<'a> {
         assert_ne!(block, pg_sys::InvalidBlockNumber, "reading that block would extend the file");
+        if !BUFFER_HINTS.get() {
+            return self.read(block);
+        }
         let hint = Hint::new(self.relation.oid(), block);
         let pinned =
             hint.guess().and_then(|buffer| self.read_recent(block, buffer)).unwrap_or_else(|| self.read(block));
@@ -70,7 +77,7 @@ impl<'a> File<'a> {
     }
 
     /// Pins `buffer` if it is a shared one that still holds the block.
-    fn read_recent(self, block: BlockNumber, buffer: pg_sys::Buffer) -> Option<Pinned> {
+    fn read_recent(self, block: BlockNumber, buffer: pg_sys::Buffer) -> Option<Pinned<'a>> {
         // SAFETY: the relation is open, and the buffer exists. PostgreSQL checks what the buffer holds.
         unsafe {
             #[cfg(feature = "pg15")]
@@ -79,14 +86,14 @@ impl<'a> File<'a> {
             let file = (*self.relation.raw()).rd_locator;
             let usable = (1..=pg_sys::NBuffers).contains(&buffer) && (*self.relation.raw()).rd_backend == -1;
             (usable && pg_sys::ReadRecentBuffer(file, self.fork, block, buffer)).then(|| {
-                self.relation.note_hit();
-                Pinned { buffer, image: pg_sys::BufferGetPage(buffer).cast(), block }
+                statistics::note_hit(self.relation);
+                Pinned::new(buffer, block)
             })
         }
     }
 
     /// Adds a page of zeros.
-    pub fn extend(self) -> Exclusive {
+    pub fn extend(self) -> Exclusive<'a> {
         let (raw, mode) = (self.relation.raw(), pg_sys::ExclusiveLock as i32);
         // SAFETY: the extension lock keeps two backends from adding the same block.
         unsafe {
@@ -123,7 +130,7 @@ impl<'a> File<'a> {
         // SAFETY: a setting, a pinned buffer and a live snapshot.
         #[cfg(not(feature = "pg18"))]
         unsafe {
-            let (mut blocks, taken_at) = (blocks, (*snapshot.raw()).lsn);
+            let (mut blocks, taken_at) = (blocks, snapshot.data().lsn);
             let has_changed = |block| pg_sys::BufferGetLSNAtomic(self.pin(block).share().buffer()) > taken_at;
             if pg_sys::old_snapshot_threshold >= 0 && taken_at != 0 && blocks.any(has_changed) {
                 pg_sys::TestForOldSnapshot_impl(snapshot.raw(), self.relation.raw());
@@ -141,15 +148,15 @@ impl<'a> File<'a> {
     /// The page `fresh` is overwritten whole.
     pub fn change<R>(
         self,
-        page: Option<&Exclusive>,
-        fresh: Option<(&Exclusive, &Image)>,
-        edit: impl FnOnce(Option<&mut Image>) -> R,
+        page: Option<&mut Exclusive>,
+        fresh: Option<(&mut Exclusive, &PageImage)>,
+        edit: impl FnOnce(Option<&mut PageImage>) -> R,
     ) -> R {
         // SAFETY: both buffers are locked exclusively, and the copies live until the record is finished.
         unsafe {
             let record = pg_sys::GenericXLogStart(self.relation.raw());
             let copy = |page: &Exclusive, flags: u32| {
-                &mut *pg_sys::GenericXLogRegisterBuffer(record, page.0.0.buffer, flags as i32).cast::<Image>()
+                &mut *pg_sys::GenericXLogRegisterBuffer(record, page.0.0.buffer, flags as i32).cast::<PageImage>()
             };
             let result = edit(page.map(|page| copy(page, 0)));
             if let Some((page, image)) = fresh {
@@ -160,32 +167,41 @@ impl<'a> File<'a> {
         }
     }
 
-    pub fn edit<R>(self, page: &Exclusive, edit: impl FnOnce(&mut Image) -> R) -> R {
+    pub fn edit<R>(self, page: &mut Exclusive, edit: impl FnOnce(&mut PageImage) -> R) -> R {
         self.change(Some(page), None, |image| edit(image.expect("a page was given")))
     }
 }
 
-pub struct Pinned {
+/// A page that stays in its buffer. `'r` is that of its relation.
+pub struct Pinned<'r> {
     buffer: pg_sys::Buffer,
-    image: *const Image,
+    image: *const PageImage,
     block: BlockNumber,
+    relation: PhantomData<&'r Relation>,
 }
 
-impl Pinned {
-    pub fn share(self) -> Locked {
+impl<'r> Pinned<'r> {
+    /// # Safety
+    /// The caller hands over a pin on `buffer`.
+    unsafe fn new(buffer: pg_sys::Buffer, block: BlockNumber) -> Self {
+        // SAFETY: as the caller promises.
+        Self { buffer, image: unsafe { pg_sys::BufferGetPage(buffer) }.cast(), block, relation: PhantomData }
+    }
+
+    pub fn share(self) -> Locked<'r> {
         // SAFETY: the buffer is pinned.
         unsafe { pg_sys::LockBuffer(self.buffer, pg_sys::BUFFER_LOCK_SHARE as i32) };
         Locked(self)
     }
 
-    pub fn exclusive(self) -> Exclusive {
+    pub fn exclusive(self) -> Exclusive<'r> {
         // SAFETY: the buffer is pinned.
         unsafe { pg_sys::LockBuffer(self.buffer, pg_sys::BUFFER_LOCK_EXCLUSIVE as i32) };
         Exclusive(Locked(self))
     }
 
     /// For a page taken out of order, which the caller or a waiter may hold already.
-    pub fn try_exclusive(self) -> Option<Exclusive> {
+    pub fn try_exclusive(self) -> Option<Exclusive<'r>> {
         // SAFETY: the buffer is pinned.
         unsafe { pg_sys::ConditionalLockBuffer(self.buffer) }.then(|| Exclusive(Locked(self)))
     }
@@ -196,9 +212,11 @@ impl Pinned {
     }
 
     /// Starts moving the page into the processor's cache.
-    pub fn warm(&self) {
+    pub fn prefetch(&self) {
         #[cfg(target_arch = "x86_64")]
-        for offset in (0..PAGE_SIZE).step_by(64) {
+        const CACHE_LINE: usize = 64;
+        #[cfg(target_arch = "x86_64")]
+        for offset in (0..PAGE_SIZE).step_by(CACHE_LINE) {
             use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
             // SAFETY: a prefetch reads nothing that the program can see, and the address is within the page.
             unsafe { _mm_prefetch::<_MM_HINT_T1>(self.image.cast::<i8>().add(offset)) };
@@ -206,17 +224,17 @@ impl Pinned {
     }
 }
 
-impl Drop for Pinned {
+impl Drop for Pinned<'_> {
     fn drop(&mut self) {
         // SAFETY: gives back this value's pin.
-        super::unless_unwinding(|| unsafe { pg_sys::ReleaseBuffer(self.buffer) });
+        unless_unwinding(|| unsafe { pg_sys::ReleaseBuffer(self.buffer) });
     }
 }
 
-pub struct Locked(Pinned);
+pub struct Locked<'r>(Pinned<'r>);
 
-impl Locked {
-    pub fn image(&self) -> &Image {
+impl Locked<'_> {
+    pub fn image(&self) -> &PageImage {
         // SAFETY: the pin keeps the page in place, and the lock keeps others from writing it.
         unsafe { &*self.0.image }
     }
@@ -230,19 +248,19 @@ impl Locked {
     }
 }
 
-impl Drop for Locked {
+impl Drop for Locked<'_> {
     fn drop(&mut self) {
         // SAFETY: gives back this value's lock; the pin follows.
-        super::unless_unwinding(|| unsafe { pg_sys::LockBuffer(self.0.buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32) });
+        unless_unwinding(|| unsafe { pg_sys::LockBuffer(self.0.buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32) });
     }
 }
 
-pub struct Exclusive(Locked);
+pub struct Exclusive<'r>(Locked<'r>);
 
-impl std::ops::Deref for Exclusive {
-    type Target = Locked;
+impl<'r> std::ops::Deref for Exclusive<'r> {
+    type Target = Locked<'r>;
 
-    fn deref(&self) -> &Locked {
+    fn deref(&self) -> &Locked<'r> {
         &self.0
     }
 }

@@ -3,50 +3,51 @@
 use std::ffi::c_void;
 use std::ptr::null_mut;
 
-use dbin_core::codes::RowId;
+use dbin_core::format::code::Tid;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::datum::Value;
 use super::guard::guard;
-use super::heap::row_id;
-use super::memory::Scratch;
+use super::memory::TempContext;
 use super::owner::as_owner;
-use super::relation::{Relation, attribute};
+use super::relation::Relation;
 use super::snapshot::Snapshot;
+use super::tid;
 use super::toast;
 
 /// The values of an index's key and of its included column, if it has one.
-pub type IndexValues = [Option<Value>; 2];
+pub type IndexValues<'v> = [Option<Value<'v>>; 2];
 
 /// The types of those two columns.
 pub fn index_types(index: &Relation) -> [Option<Oid>; 2] {
-    // SAFETY: the descriptor is the index's own.
-    [1, 2].map(|number| unsafe { attribute(index.descriptor(), number) }.map(|column| column.atttypid))
+    [1, 2].map(|number| index.descriptor().attribute(number).map(|column| column.atttypid))
 }
 
 /// # Safety
-/// `values` and `nulls` hold an entry for each of `types` that is given.
-pub unsafe fn index_values(types: [Option<Oid>; 2], values: *const Datum, nulls: *const bool) -> IndexValues {
+/// `values` and `nulls` hold an entry for each of `types` that is given, which lives for `'v`.
+pub unsafe fn index_values<'v>(types: [Option<Oid>; 2], values: *const Datum, nulls: *const bool) -> IndexValues<'v> {
     // SAFETY: as the caller promises.
-    [0, 1].map(|i| types[i].and_then(|kind| unsafe { (!*nulls.add(i)).then(|| Value::new(*values.add(i), kind)) }))
+    [0, 1].map(|i| {
+        types[i].and_then(|type_oid| unsafe { (!*nulls.add(i)).then(|| Value::new(*values.add(i), type_oid)) })
+    })
 }
 
-enum Rows {
+enum Rows<'a> {
     /// Those that PostgreSQL chooses for the build that it has begun, as the owner.
     OfBuild(*mut pg_sys::IndexInfo),
-    SeenBy(Snapshot),
+    SeenBy(Snapshot<'a>),
 }
 
 pub struct BuildScan<'a> {
     pub table: &'a Relation,
     pub index: &'a Relation,
-    rows: Rows,
+    rows: Rows<'a>,
 }
 
 struct Visitor<'a> {
     types: [Option<Oid>; 2],
-    scratch: Scratch,
-    visit: &'a mut dyn FnMut(RowId, IndexValues),
+    temp: TempContext,
+    visit: &'a mut dyn FnMut(Tid, IndexValues),
 }
 
 unsafe extern "C-unwind" fn visit_row(
@@ -60,14 +61,14 @@ unsafe extern "C-unwind" fn visit_row(
     // SAFETY: `BuildScan::run` passed its visitor, and the scan passes one value for each index column.
     unsafe {
         guard(|| {
-            let Visitor { types, scratch, visit } = &mut *state.cast::<Visitor>();
-            scratch.run(|| {
+            let Visitor { types, temp, visit } = &mut *state.cast::<Visitor>();
+            temp.run(|memory| {
                 let [mut key, included] = index_values(*types, values, nulls);
                 if let Some(stored) = key.filter(|key| !alive && toast::is_out_of_line(*key)) {
-                    let Some(read) = toast::of_dying_row(stored) else { return };
+                    let Some(read) = toast::of_dying_row(stored, memory) else { return };
                     key = Some(read);
                 }
-                visit(row_id(*row), [key, included]);
+                visit(tid::from_pointer(*row), [key, included]);
             });
         });
     }
@@ -80,13 +81,13 @@ impl<'a> BuildScan<'a> {
         Self { table, index, rows: Rows::OfBuild(info) }
     }
 
-    pub fn under(snapshot: Snapshot, table: &'a Relation, index: &'a Relation) -> Self {
+    pub fn under(snapshot: Snapshot<'a>, table: &'a Relation, index: &'a Relation) -> Self {
         Self { table, index, rows: Rows::SeenBy(snapshot) }
     }
 
     /// Returns the number of live rows in the table. `visit` runs as the table's owner.
-    pub fn run(&self, visit: &mut dyn FnMut(RowId, IndexValues)) -> f64 {
-        let mut visitor = Visitor { types: index_types(self.index), scratch: Scratch::new(), visit };
+    pub fn run(&self, visit: &mut dyn FnMut(Tid, IndexValues)) -> f64 {
+        let mut visitor = Visitor { types: index_types(self.index), temp: TempContext::new(), visit };
         let (table, index, state) = (self.table.raw(), self.index.raw(), (&raw mut visitor).cast());
         match self.rows {
             // SAFETY: the callback gets the visitor back, and is not called after the scan returns.

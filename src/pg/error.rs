@@ -1,28 +1,15 @@
 //! Errors and notices, in the database's encoding. Every error has a SQLSTATE and a hint.
 
-use std::ffi::CString;
-
 use dbin_core::error::{Error, ErrorKind};
 pub use pgrx::PgSqlErrorCode as Code;
 use pgrx::pg_sys;
 
-use super::datum::to_server;
-use super::guard;
-
-/// A message may quote a user's value, of any length.
-fn abridged(text: &str) -> CString {
-    const KEPT: usize = 400;
-    match text.char_indices().nth(KEPT).zip(text.char_indices().nth_back(KEPT)) {
-        Some(((end, _), (start, _))) if end < start => to_server(&format!("{}...{}", &text[..end], &text[start..])),
-        _ => to_server(text),
-    }
-}
+use super::encoding::to_server;
+use super::ereport::{self, abridged};
 
 fn report(level: u32, code: Code, message: &str, hint: Option<&str>) {
-    let (message, hint) = (abridged(message), hint.map(abridged));
-    let (message, hint) = (message.as_c_str(), hint.as_deref());
-    // SAFETY: the closure holds nothing to drop.
-    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| guard::report(level, code, message, hint)) }
+    let prepare = |text| to_server(&abridged(text));
+    ereport::report(level, code, &prepare(message), hint.map(prepare).as_deref());
 }
 
 pub fn fail(code: Code, message: impl AsRef<str>, hint: impl AsRef<str>) -> ! {

@@ -13,11 +13,13 @@ use rustc_hash::FxHashMap;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::datum::Value;
-use super::guard::guard;
+use super::guard::{guard, unless_unwinding};
 use super::heap::Row;
+use super::memory::outside_temp;
 use super::nodes;
 use super::owner::as_owner;
-use super::relation::{Column, Lock, Relation, catalog_field};
+use super::relation::{Column, Lock, Relation};
+use super::syscache::is_compiled;
 
 /// What is known of an index's key and predicate without running them.
 struct Outline {
@@ -29,13 +31,6 @@ struct Outline {
 thread_local! {
     /// By a hash of the index's row in `pg_index`.
     static OUTLINES: RefCell<FxHashMap<u64, Rc<Outline>>> = RefCell::default();
-}
-
-/// Whether the function is written in C, which only a superuser can do.
-pub fn is_compiled(function: Oid) -> bool {
-    const INTERNAL_AND_C: [usize; 2] = [12, 13];
-    let language = catalog_field(pg_sys::SysCacheIdentifier::PROCOID, function, pg_sys::Anum_pg_proc_prolang);
-    language.is_some_and(|language| INTERNAL_AND_C.contains(&language))
 }
 
 unsafe extern "C-unwind" fn is_users(function: Oid, _: *mut c_void) -> bool {
@@ -92,6 +87,7 @@ impl Relation {
     }
 
     fn outline(&self) -> Rc<Outline> {
+        /// They are all forgotten at so many, since none is when its index goes.
         const REMEMBERED: usize = 4_096;
         let column = self.index_columns()[0];
         // SAFETY: an index has its row, of `t_len` bytes.
@@ -141,7 +137,7 @@ impl Relation {
 pub struct Program {
     executor: *mut pg_sys::EState,
     state: *mut pg_sys::ExprState,
-    kind: Oid,
+    type_oid: Oid,
     /// Whom it runs as, if not the current user.
     owner: Option<Oid>,
 }
@@ -159,15 +155,14 @@ impl Program {
     unsafe fn new(expression: *mut pg_sys::Expr, owner: Option<Oid>) -> Self {
         // SAFETY: it is prepared in an executor state that `drop` frees.
         run_as(owner, || unsafe {
-            let executor = pg_sys::CreateExecutorState();
+            let executor = outside_temp(|| pg_sys::CreateExecutorState());
             let state = pg_sys::ExecPrepareExpr(expression, executor);
-            Self { executor, state, kind: pg_sys::exprType(expression.cast()), owner }
+            Self { executor, state, type_oid: pg_sys::exprType(expression.cast()), owner }
         })
     }
 
-    /// The value lasts until the next call.
-    fn get(&self, row: Row) -> Option<Value> {
-        // SAFETY: the expression reads only the row in the scan slot.
+    fn get<'v>(&'v mut self, row: Row<'v>) -> Option<Value<'v>> {
+        // SAFETY: the expression reads only the row in the scan slot. Its value lies there, or in memory that only this resets.
         run_as(self.owner, || unsafe {
             let mut context = (*self.executor).es_per_tuple_exprcontext;
             if context.is_null() {
@@ -177,7 +172,7 @@ impl Program {
             (*context).ecxt_scantuple = row.slot();
             let mut null = false;
             let datum = pg_sys::ExecEvalExprSwitchContext(self.state, context, &mut null);
-            (!null).then(|| Value::new(datum, self.kind))
+            (!null).then(|| Value::new(datum, self.type_oid))
         })
     }
 }
@@ -185,7 +180,7 @@ impl Program {
 impl Drop for Program {
     fn drop(&mut self) {
         // SAFETY: this value made the executor state.
-        super::unless_unwinding(|| unsafe { pg_sys::FreeExecutorState(self.executor) });
+        unless_unwinding(|| unsafe { pg_sys::FreeExecutorState(self.executor) });
     }
 }
 
@@ -216,7 +211,7 @@ impl Getter {
 
     /// For stored rows, which lack their virtual columns.
     pub fn column(table: &Relation, number: i16) -> Self {
-        Self::generated_if(table.column(number).is_some_and(|column| column.is_virtual), table, number)
+        Self::generated_if(table.is_virtual(number), table, number)
     }
 
     /// For a row in a BEFORE trigger, which lacks all its generated columns.
@@ -233,8 +228,7 @@ impl Getter {
         Self::Computed(unsafe { Program::new(pg_sys::build_column_default(table.raw(), number.into()).cast(), None) })
     }
 
-    /// The value lasts until the next call.
-    pub fn get(&self, row: Row) -> Option<Value> {
+    pub fn get<'v>(&'v mut self, row: Row<'v>) -> Option<Value<'v>> {
         match self {
             Self::Stored(number) => row.get(*number),
             Self::Computed(program) => program.get(row),

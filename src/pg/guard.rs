@@ -5,7 +5,7 @@
 
 use std::any::Any;
 use std::cell::Cell;
-use std::ffi::{CStr, c_char, c_int};
+use std::ffi::CStr;
 use std::io::Write;
 use std::panic::{AssertUnwindSafe, Location, catch_unwind, resume_unwind};
 use std::ptr::null_mut;
@@ -16,17 +16,15 @@ use pgrx::pg_sys::panic::CaughtError;
 use pgrx::pg_sys::{self, ErrorData, MemoryContext};
 
 use super::allocator;
+use super::encoding::from_server;
+use super::ereport::report_unguarded;
 
 // Unlike pgrx's bindings, these jump straight to PostgreSQL's handler.
 unsafe extern "C-unwind" {
     fn __real_CopyErrorData() -> *mut ErrorData;
     fn ReThrowError(error: *mut ErrorData) -> !;
     fn MemoryContextReset(context: MemoryContext);
-    fn errstart(level: c_int, domain: *const c_char) -> bool;
-    fn errcode(code: c_int) -> c_int;
-    fn errmsg(format: *const c_char, ...) -> c_int;
-    fn errhint(format: *const c_char, ...) -> c_int;
-    fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
+
 }
 
 thread_local! {
@@ -40,6 +38,7 @@ thread_local! {
 static PANICKED_AT: Mutex<Text> = Mutex::new(Text::EMPTY);
 
 pub fn install() {
+    /// Two copies of an error with a long message and context.
     const SIZE: usize = 16 << 10;
     // SAFETY: the top context lasts as long as the process.
     let context = |()| unsafe {
@@ -48,8 +47,8 @@ pub fn install() {
     CONTEXTS.set(Some([(); 2].map(context)));
     // This takes the place of pgrx's hook, which captures a backtrace for each error under RUST_BACKTRACE.
     std::panic::set_hook(Box::new(|panic| {
-        if let (Ok(mut place), Some(location)) = (PANICKED_AT.lock(), panic.location()) {
-            *place = Text::of(format_args!("{}:{}", Location::file(location), location.line()));
+        if let (Ok(mut source), Some(location)) = (PANICKED_AT.lock(), panic.location()) {
+            *source = Text::of(format_args!("{}:{}", Location::file(location), location.line()));
         }
     }));
     allocator::install();
@@ -72,35 +71,21 @@ unsafe extern "C-unwind" fn __wrap_CopyErrorData() -> *mut ErrorData {
 
 /// ASCII that needs neither memory nor dropping. What does not fit is cut off.
 #[derive(Clone, Copy)]
-struct Text([u8; 256]);
+struct Text([u8; Self::SIZE]);
 
 impl Text {
-    const EMPTY: Self = Self([0; 256]);
+    /// With the final zero.
+    const SIZE: usize = 256;
+    const EMPTY: Self = Self([0; Self::SIZE]);
 
     fn of(text: std::fmt::Arguments) -> Self {
         let mut own = Self::EMPTY;
-        let _ = (&mut own.0[..255]).write_fmt(text);
+        let _ = (&mut own.0[..Self::SIZE - 1]).write_fmt(text);
         Self(own.0.map(|byte| if byte.is_ascii() { byte } else { b'?' }))
     }
 
     fn get(&self) -> &CStr {
         CStr::from_bytes_until_nul(&self.0).unwrap_or_default()
-    }
-}
-
-/// Reports a message in the database's encoding.
-///
-/// # Safety
-/// At the level ERROR it jumps, so no frame up to the next handler may hold anything to drop.
-pub(super) unsafe fn report(level: u32, code: Code, message: &CStr, hint: Option<&CStr>) {
-    // SAFETY: the steps of `ereport`.
-    unsafe {
-        if errstart(level as c_int, std::ptr::null()) {
-            errcode(code as c_int);
-            errmsg(c"%s".as_ptr(), message.as_ptr());
-            hint.map(|hint| errhint(c"%s".as_ptr(), hint.as_ptr()));
-            errfinish(c"dbin".as_ptr(), 0, std::ptr::null());
-        }
     }
 }
 
@@ -121,6 +106,13 @@ pub unsafe fn guard<R>(work: impl FnOnce() -> R) -> R {
     })
 }
 
+/// Runs `release` unless an error is unwinding the stack.
+pub(super) fn unless_unwinding(release: impl FnOnce()) {
+    if !std::thread::panicking() {
+        release();
+    }
+}
+
 fn is_servers(payload: &(dyn Any + Send)) -> bool {
     matches!(payload.downcast_ref(), Some(CaughtError::PostgresError(_))) && !CAUGHT.get().is_null()
 }
@@ -131,7 +123,7 @@ fn is_servers(payload: &(dyn Any + Send)) -> bool {
 unsafe fn raise(payload: Box<dyn Any + Send>) -> ! {
     let (refused, is_servers) = (allocator::take_refusal(), is_servers(&*payload));
     let words = payload.downcast_ref::<&str>().copied().or_else(|| Some(payload.downcast_ref::<String>()?.as_str()));
-    let place = PANICKED_AT.lock().map_or(Text::EMPTY, |place| *place);
+    let source = PANICKED_AT.lock().map_or(Text::EMPTY, |source| *source);
     let (code, message, hint) = match refused {
         Some(size) => (
             Code::ERRCODE_OUT_OF_MEMORY,
@@ -140,7 +132,7 @@ unsafe fn raise(payload: Box<dyn Any + Send>) -> ! {
         ),
         None => (
             Code::ERRCODE_INTERNAL_ERROR,
-            Text::of(format_args!("dbin failed at {}: {}", place.get().to_string_lossy(), words.unwrap_or("a panic"))),
+            Text::of(format_args!("dbin failed at {}: {}", source.get().to_string_lossy(), words.unwrap_or("a panic"))),
             c"This is a fault in dbin. Please report it, with the statement.",
         ),
     };
@@ -150,7 +142,7 @@ unsafe fn raise(payload: Box<dyn Any + Send>) -> ! {
         if is_servers {
             ReThrowError(CAUGHT.get());
         }
-        report(pg_sys::PGERROR, code, message.get(), Some(hint));
+        report_unguarded(pg_sys::PGERROR, code, message.get(), Some(hint));
     }
     unreachable!("an error does not return")
 }
@@ -177,7 +169,7 @@ pub fn attempt<R>(expected: impl FnOnce(&str) -> bool, work: impl FnOnce() -> R)
             let sqlstate = |error: &&ErrorData| CStr::from_ptr(pg_sys::unpack_sql_state(error.sqlerrcode));
             let error = CAUGHT.get().as_ref().filter(|_| is_servers(&*payload));
             match error.filter(|error| expected(&sqlstate(error).to_string_lossy())) {
-                Some(error) => super::datum::from_server(error.message),
+                Some(error) => from_server(error.message),
                 None => resume_unwind(payload),
             }
         })

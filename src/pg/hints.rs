@@ -6,8 +6,16 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use pgrx::pg_sys::{BlockNumber, Buffer, Oid};
 
+/// 512 kB, for the pages of half a gigabyte.
+const SLOTS: usize = 1 << 16;
+/// A pin by a guess does not count against the page's eviction. So one in so many takes the usual way: the first number
+/// until so many guesses have shown no eviction, and then the second. Both are prime, and so out of step with any search.
+const USUAL_WHILE_EVICTING: u32 = 7;
+const USUAL_WHILE_CALM: u32 = 61;
+const CALM_AFTER: u32 = 4_096;
+
 /// Each is a page's name above its buffer. Only the backend's thread uses these.
-static SEEN: [AtomicU64; 1 << 16] = [const { AtomicU64::new(0) }; 1 << 16];
+static SEEN: [AtomicU64; SLOTS] = [const { AtomicU64::new(0) }; SLOTS];
 /// Guesses since a page was last found to have left its buffer.
 static CALM: AtomicU32 = AtomicU32::new(0);
 
@@ -17,7 +25,9 @@ pub struct Hint(u32);
 
 impl Hint {
     pub fn new(relation: Oid, block: BlockNumber) -> Self {
-        Self(relation.to_u32().wrapping_mul(2_654_435_761).wrapping_add(block))
+        /// 2³² over the golden ratio, which sets relations far apart.
+        const SPREAD: u32 = 2_654_435_761;
+        Self(relation.to_u32().wrapping_mul(SPREAD).wrapping_add(block))
     }
 
     fn slot(self) -> &'static AtomicU64 {
@@ -31,11 +41,9 @@ impl Hint {
 
     /// A buffer that may hold the page, or may not exist.
     pub fn guess(self) -> Option<Buffer> {
-        // A pin by a guess does not count against the page's eviction. So some pins take the usual way, and more of
-        // them while pages are being evicted.
         let calm = CALM.load(Relaxed).wrapping_add(1);
         CALM.store(calm, Relaxed);
-        if calm % if calm < 4_096 { 7 } else { 61 } == 1 {
+        if calm % if calm < CALM_AFTER { USUAL_WHILE_EVICTING } else { USUAL_WHILE_CALM } == 1 {
             return None;
         }
         // Blocks that were read in order tend to lie in buffers in order.

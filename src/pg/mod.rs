@@ -1,56 +1,57 @@
-//! Safe wrappers over PostgreSQL's buffers, relations, datums and executor, and the differences between versions.
+//! Safe wrappers over PostgreSQL, and the differences between its versions.
+//!
+//! A value, a row, a page, a snapshot or a node carries the lifetime of what keeps it alive.
 //!
 //! A PostgreSQL error unwinds as a panic. Wrappers release nothing while unwinding: the abort that follows
 //! releases all pins, locks and memory, and a second error in a destructor would end the process.
 //!
-//! Where dbin goes round one of PostgreSQL's commands, each of that command's duties has one home:
-//!
-//! | Duty | Module |
-//! | --- | --- |
-//! | checking privileges and policies | [`access`], [`policy`] |
-//! | running an owner's code | [`owner`] |
-//! | locking, then taking a snapshot | [`snapshot`] |
-//! | checking that an index is usable | [`usable`] |
-//! | removing what a standby may read | [`removal`] |
-//! | altering or rewriting a table | [`alter`] |
-//! | passing errors on whole | [`guard`] |
+//! Where dbin stands in for one of PostgreSQL's commands, each of that command's duties has one home, which
+//! `docs/internals.md` lists. Where it goes round PostgreSQL for speed, [`shortcuts`] has the switch.
 
 pub mod access;
 mod allocator;
 pub mod alter;
+mod array;
 pub mod background;
 pub mod buffer;
 pub mod build_scan;
 pub mod call;
+pub mod catalog;
 mod chunk_tree;
 pub mod datum;
+pub mod encoding;
+mod ereport;
 pub mod error;
+pub mod executor;
 pub mod expression;
-pub mod ffi;
+mod ffi;
 pub mod guard;
+pub mod handover;
 pub mod heap;
 mod hints;
-pub mod horizon;
+pub mod host;
+pub mod limit_node;
+mod lock_waits;
 pub mod memory;
 pub mod nodes;
 pub mod options;
 pub mod owner;
+pub mod planner;
 pub mod policy;
 pub mod process;
 pub mod relation;
 pub mod removal;
 pub mod replication;
 pub mod rewrite;
+pub mod saved_snapshot;
+pub mod shortcuts;
 pub mod snapshot;
 pub mod sorter;
 pub mod spi;
+pub mod statistics;
+pub mod syscache;
+pub mod tid;
 pub mod toast;
+pub mod trigger;
 pub mod usable;
 pub mod vector;
-
-/// Runs `release` unless an error is unwinding the stack.
-fn unless_unwinding(release: impl FnOnce()) {
-    if !std::thread::panicking() {
-        release();
-    }
-}

@@ -1,8 +1,152 @@
-//! Lists and expression trees.
+//! PostgreSQL's trees: of expressions, of the planner and of the executor.
 
-use std::ffi::c_void;
+use std::marker::PhantomData;
+use std::ptr::NonNull;
 
-use pgrx::pg_sys::{self, List, ListCell, Node, NodeTag, Oid};
+use pgrx::pg_sys::{self, List, ListCell, NodeTag, Oid};
+
+/// A node that lives for `'n`, as do all that it links to. Its plain fields can be read, and [`links`] gives the others.
+pub struct Node<'n, T>(NonNull<T>, PhantomData<&'n T>);
+
+pub type Expr<'n> = Node<'n, pg_sys::Node>;
+
+impl<T> Clone for Node<'_, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Node<'_, T> {}
+
+/// By identity.
+impl<T> PartialEq for Node<'_, T> {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+impl<T> std::ops::Deref for Node<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        // SAFETY: as promised to `new`.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl<'n, T> Node<'n, T> {
+    /// # Safety
+    /// `raw` is such a node.
+    pub unsafe fn new(raw: *mut T) -> Self {
+        Self(NonNull::new(raw).expect("a node"), PhantomData)
+    }
+
+    pub fn raw(self) -> *mut T {
+        self.0.as_ptr()
+    }
+
+    /// Every node begins with its tag.
+    pub fn untyped(self) -> Node<'n, pg_sys::Node> {
+        Node(self.0.cast(), PhantomData)
+    }
+
+    pub fn downcast<U: Tagged>(self) -> Option<Node<'n, U>> {
+        (self.untyped().type_ == U::TAG).then(|| Node(self.0.cast(), PhantomData))
+    }
+}
+
+/// # Safety
+/// `TAG` is the tag of just this type of node.
+pub unsafe trait Tagged {
+    const TAG: NodeTag;
+}
+
+macro_rules! tagged {
+    ($($node:ident: $tag:ident),* $(,)?) => {$(
+        // SAFETY: PostgreSQL names each tag after its type.
+        unsafe impl Tagged for pg_sys::$node {
+            const TAG: NodeTag = NodeTag::$tag;
+        }
+    )*};
+}
+
+tagged! {
+    AggState: T_AggState, AppendState: T_AppendState, CaseTestExpr: T_CaseTestExpr, Const: T_Const,
+    CustomPath: T_CustomPath, CustomScan: T_CustomScan, CustomScanState: T_CustomScanState,
+    IndexAmRoutine: T_IndexAmRoutine, LimitState: T_LimitState, MergeAppendState: T_MergeAppendState, OpExpr: T_OpExpr,
+    SubqueryScanState: T_SubqueryScanState, TriggerData: T_TriggerData,
+}
+
+/// A node of zeros but for its tag, in the current memory context.
+pub fn make<T: Tagged>() -> *mut T {
+    // SAFETY: the allocation has the size of the node, which begins with its tag.
+    unsafe {
+        let node = pg_sys::palloc0(size_of::<T>());
+        (*node.cast::<pg_sys::Node>()).type_ = T::TAG;
+        node.cast()
+    }
+}
+
+/// What a pointer in a node can stand for.
+pub(super) trait Link<'n> {
+    /// # Safety
+    /// `raw` is of that kind, and lives for `'n`.
+    unsafe fn follow(raw: *mut ()) -> Self;
+}
+
+impl<'n, T> Link<'n> for Option<Node<'n, T>> {
+    unsafe fn follow(raw: *mut ()) -> Self {
+        NonNull::new(raw.cast()).map(|node| Node(node, PhantomData))
+    }
+}
+
+impl<'n, T> Link<'n> for Node<'n, T> {
+    unsafe fn follow(raw: *mut ()) -> Self {
+        Node(NonNull::new(raw.cast()).expect("a node"), PhantomData)
+    }
+}
+
+impl<'n, T> Link<'n> for Vec<Node<'n, T>> {
+    unsafe fn follow(raw: *mut ()) -> Self {
+        // SAFETY: as the caller promises, it is a list of such nodes.
+        unsafe { cells(raw.cast()).iter().map(|cell| Node::new(cell.ptr_value.cast())).collect() }
+    }
+}
+
+/// Declares, for each type of node, methods that follow its pointers. Each type must be as PostgreSQL's header gives it.
+macro_rules! links {
+    ($n:lifetime; $($node:ident { $($visibility:vis $method:ident: $($field:ident).+ -> $link:ty,)* })*) => {$(
+        impl<$n> $crate::pg::nodes::Node<$n, pgrx::pg_sys::$node> {$(
+            $visibility fn $method(self) -> $link {
+                // SAFETY: what a live node links to is alive, and the declaration gives its kind.
+                unsafe { $crate::pg::nodes::Link::<$n>::follow(self.$($field).+.cast()) }
+            }
+        )*}
+    )*};
+}
+pub(super) use links;
+
+links! { 'n;
+    OpExpr { pub arguments: args -> Vec<Expr<'n>>, }
+}
+
+impl Expr<'_> {
+    pub fn type_oid(self) -> Oid {
+        // SAFETY: it raises an error for a node that is no expression.
+        unsafe { pg_sys::exprType(self.raw()) }
+    }
+
+    pub fn has_subplans(self) -> bool {
+        // SAFETY: walks a live tree.
+        unsafe { pg_sys::contain_subplans(self.raw()) }
+    }
+
+    /// It may be a whole query, or a list of clauses.
+    pub fn is_volatile(self) -> bool {
+        // SAFETY: walks a live tree.
+        unsafe { pg_sys::contain_volatile_functions(self.raw()) }
+    }
+}
 
 /// # Safety
 /// `list` is null or a list that stays unchanged for `'a`.
@@ -20,43 +164,21 @@ pub unsafe fn pointers<T>(list: *mut List) -> Vec<*mut T> {
 
 /// # Safety
 /// `list` is null or a list of OIDs.
-pub unsafe fn oids(list: *mut List) -> Vec<Oid> {
+pub(super) unsafe fn oids(list: *mut List) -> Vec<Oid> {
     // SAFETY: as the caller promises.
     unsafe { cells(list).iter().map(|cell| cell.oid_value).collect() }
 }
 
-pub fn list_of<T>(items: impl IntoIterator<Item = *mut T>) -> *mut List {
+pub(super) fn list_of<T>(items: impl IntoIterator<Item = *mut T>) -> *mut List {
     // SAFETY: lappend only stores the pointers.
-    items.into_iter().fold(std::ptr::null_mut(), |list, item| unsafe { pg_sys::lappend(list, item.cast::<c_void>()) })
-}
-
-/// The node as a `T`, if it has that type's `tag`.
-///
-/// # Safety
-/// `node` is null or a live node, and `tag` is the tag of `T`.
-pub unsafe fn downcast<'a, T, N>(node: *mut N, tag: NodeTag) -> Option<&'a mut T> {
-    // SAFETY: every node begins with its tag.
-    unsafe { node.cast::<Node>().as_ref().filter(|node| node.type_ == tag).map(|_| &mut *node.cast::<T>()) }
-}
-
-/// A zeroed node in the current memory context.
-///
-/// # Safety
-/// `T` is a C struct that begins with a node tag.
-pub unsafe fn make<'a, T>(tag: NodeTag) -> &'a mut T {
-    // SAFETY: the allocation has the size of `T`, for which zeros are valid.
-    unsafe {
-        let node = pg_sys::palloc0(size_of::<T>());
-        (*node.cast::<Node>()).type_ = tag;
-        &mut *node.cast()
-    }
+    items.into_iter().fold(std::ptr::null_mut(), |list, item| unsafe { pg_sys::lappend(list, item.cast()) })
 }
 
 /// The column numbers in an expression over one table, in order of appearance. 0 stands for the whole row.
 ///
 /// # Safety
 /// `node` is null, an expression or a list of them.
-pub unsafe fn columns_in<N>(node: *mut N) -> Vec<i16> {
+pub(super) unsafe fn columns_in<N>(node: *mut N) -> Vec<i16> {
     // SAFETY: with no flags, pull_var_clause returns only Vars, and refuses aggregates.
     unsafe {
         pointers::<pg_sys::Var>(pg_sys::pull_var_clause(node.cast(), 0)).iter().map(|var| (**var).varattno).collect()

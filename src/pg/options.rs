@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 use dbin_core::limits::MAX_CLUSTERS;
 use pgrx::pg_sys::{self, Datum, relopt_type};
 
-use super::datum::from_server;
+use super::encoding::from_server;
 use super::relation::{Lock, Relation};
 
 #[derive(Default, PartialEq)]
@@ -75,7 +75,7 @@ pub unsafe fn parse(given: Datum, validate: bool) -> *mut pg_sys::bytea {
     let all = numbers.into_iter().chain(TEXTS.map(|(name, _)| (name, relopt_type::RELOPT_TYPE_STRING)));
     let entry = |(field, (name, opttype)): (i32, (&CStr, _))| {
         let mut entry = pg_sys::relopt_parse_elt::default();
-        (entry.optname, entry.opttype, entry.offset) = (name.as_ptr(), opttype, 4 * field);
+        (entry.optname, entry.opttype, entry.offset) = (name.as_ptr(), opttype, size_of::<i32>() as i32 * field);
         entry
     };
     let table: Vec<_> = (1..).zip(all).map(entry).collect();

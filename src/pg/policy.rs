@@ -3,28 +3,31 @@
 //! Policies may hold sub-selects and depend on roles and settings, so they go through the rewriter and the planner
 //! as for any query. The plan is made once and run again for each row.
 
-use dbin_core::codes::RowId;
+use dbin_core::format::code::Tid;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::datum::to_server;
-use super::heap::address;
+use super::encoding::to_server;
+use super::guard::unless_unwinding;
+use super::memory::outside_temp;
 use super::nodes::pointers;
 use super::relation::Relation;
 use super::snapshot::Snapshot;
+use super::tid;
 
-pub struct Policy {
+pub struct Policy<'s> {
     query: *mut pg_sys::QueryDesc,
     parameters: pg_sys::ParamListInfo,
+    _snapshot: Snapshot<'s>,
 }
 
-impl Policy {
-    pub fn new(table: &Relation, snapshot: Snapshot) -> Self {
+impl<'s> Policy<'s> {
+    pub fn new(table: &Relation, snapshot: Snapshot<'s>) -> Self {
         let equals = "OPERATOR(pg_catalog.=)";
         let text =
             to_server(&format!("SELECT FROM {} WHERE ctid {equals} $1 AND tableoid {equals} $2", table.sql_name()));
         let types = [pg_sys::TIDOID, pg_sys::OIDOID];
         // SAFETY: one SELECT parses to one statement and rewrites to one query, whose first relation is the table.
-        unsafe {
+        outside_temp(|| unsafe {
             let (text, none) = (pg_sys::pstrdup(text.as_ptr()), std::ptr::null_mut());
             let parsed = pointers(pg_sys::pg_parse_query(text))[0];
             let query = pointers::<pg_sys::Query>(pg_sys::pg_analyze_and_rewrite_fixedparams(
@@ -57,16 +60,16 @@ impl Policy {
                 0,
             );
             pg_sys::ExecutorStart(query, 0);
-            Self { query, parameters }
-        }
+            Self { query, parameters, _snapshot: snapshot }
+        })
     }
 
     /// `table` is the partition that holds the row.
-    pub fn allows(&self, table: Oid, row: RowId) -> bool {
-        let address = address(row);
-        // SAFETY: the parameters are read only during the run, while `address` lives.
+    pub fn allows(&self, table: Oid, tid: Tid) -> bool {
+        let pointer = tid::to_pointer(tid);
+        // SAFETY: the parameters are read only during the run, while `pointer` lives.
         unsafe {
-            let values = [Datum::from(&raw const address), table.into()];
+            let values = [Datum::from(&raw const pointer), table.into()];
             for (parameter, value) in (*self.parameters).params.as_mut_slice(2).iter_mut().zip(values) {
                 (parameter.value, parameter.isnull) = (value, false);
             }
@@ -80,10 +83,10 @@ impl Policy {
     }
 }
 
-impl Drop for Policy {
+impl Drop for Policy<'_> {
     fn drop(&mut self) {
         // SAFETY: ends the query that this value started.
-        super::unless_unwinding(|| unsafe {
+        unless_unwinding(|| unsafe {
             pg_sys::ExecutorFinish(self.query);
             pg_sys::ExecutorEnd(self.query);
             pg_sys::FreeQueryDesc(self.query);

@@ -1,12 +1,12 @@
-//! The backend itself: interrupts, threads, memory budget and progress reports.
+//! The backend itself: interrupts, settings, clocks and progress reports.
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
-use dbin_core::workers::Workers;
 use pgrx::pg_sys;
 
+/// Short beside any wait that a user would notice.
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Spares other backends a look at `POLL`.
@@ -14,7 +14,7 @@ static POLLING: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Copy)]
 struct Poll {
-    call: fn(),
+    call: &'static dyn Fn(),
     due: Instant,
 }
 
@@ -23,7 +23,7 @@ thread_local! {
 }
 
 /// From now on, a check for interrupts also calls `poll` from time to time, wherever an interrupt could be acted on.
-pub fn poll_regularly(poll: fn()) {
+pub fn poll_regularly(poll: &'static dyn Fn()) {
     POLL.set(Some(Poll { call: poll, due: Instant::now() }));
     POLLING.store(true, Ordering::Relaxed);
 }
@@ -33,7 +33,7 @@ fn is_interrupt_pending() -> bool {
     unsafe { (&raw const pg_sys::InterruptPending).read_volatile() != 0 }
 }
 
-fn interrupted() -> bool {
+pub(super) fn is_interrupted() -> bool {
     is_interrupt_pending()
         || POLLING.load(Ordering::Relaxed) && POLL.get().is_some_and(|poll| poll.due <= Instant::now())
 }
@@ -41,7 +41,7 @@ fn interrupted() -> bool {
 /// Acts on a pending cancel or termination. It does nothing while a buffer is locked.
 #[inline]
 pub fn check_interrupts() {
-    if interrupted() {
+    if is_interrupted() {
         act_on_interrupts();
     }
 }
@@ -69,7 +69,8 @@ pub struct Timestamp(i64);
 impl Timestamp {
     /// It does not call PostgreSQL.
     pub fn now() -> Self {
-        let origin = SystemTime::UNIX_EPOCH + Duration::from_secs(946_684_800);
+        const DAYS: u32 = pg_sys::POSTGRES_EPOCH_JDATE - pg_sys::UNIX_EPOCH_JDATE;
+        let origin = SystemTime::UNIX_EPOCH + Duration::from_secs((DAYS * pg_sys::SECS_PER_DAY).into());
         Self::default() + origin.elapsed().unwrap_or_default()
     }
 
@@ -92,12 +93,9 @@ pub fn database() -> u32 {
     unsafe { pg_sys::MyDatabaseId }.to_u32()
 }
 
-/// The backend's thread and up to `max_parallel_maintenance_workers` more, for computation alone.
-pub fn workers() -> Workers {
+pub(super) fn parallel_maintenance_workers() -> usize {
     // SAFETY: a setting, read on the backend's thread.
-    let allowed = unsafe { pg_sys::max_parallel_maintenance_workers } as usize + 1;
-    let threads = allowed.min(std::thread::available_parallelism().map_or(1, usize::from));
-    Workers { threads, interrupted, checkpoint: check_interrupts }
+    unsafe { pg_sys::max_parallel_maintenance_workers as usize }
 }
 
 /// `maintenance_work_mem`, in bytes.

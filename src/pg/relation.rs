@@ -4,11 +4,13 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::datum::{Value, from_server, quote_name};
+use super::datum::{Descriptor, Value};
+use super::encoding::{from_server, quote_name, to_server};
 use super::error::{Code, fail};
-use super::snapshot::{self, Snapshot};
-use super::usable::Obstacle;
-use super::{ffi, nodes};
+use super::guard::unless_unwinding;
+use super::memory::Memory;
+use super::syscache::{relkind, schema_name};
+use super::{ffi, lock_waits, nodes, tid};
 
 #[derive(Clone, Copy)]
 #[repr(i32)]
@@ -27,6 +29,13 @@ impl Lock {
     }
 }
 
+#[derive(Clone, Copy)]
+#[repr(i32)]
+pub enum TupleLock {
+    Share = pg_sys::ShareLock as i32,
+    Exclusive = pg_sys::ExclusiveLock as i32,
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Table,
@@ -41,8 +50,7 @@ pub enum Kind {
 impl Kind {
     /// `None` if there is no such relation.
     pub fn of(oid: Oid) -> Option<Self> {
-        // SAFETY: a catalog lookup.
-        let code = unsafe { pg_sys::get_rel_relkind(oid) } as u8;
+        let code = relkind(oid) as u8;
         (code != 0).then(|| Self::from_code(code))
     }
 
@@ -67,17 +75,10 @@ impl Kind {
 pub struct Column {
     pub number: i16,
     pub name: String,
-    pub kind: Oid,
+    pub type_oid: Oid,
     pub is_generated: bool,
-    /// Generated when it is read.
-    pub is_virtual: bool,
-    pub is_not_null: bool,
-}
 
-/// The table that an index belongs to. `None` for anything but an index.
-pub fn table_of(index: Oid) -> Option<Oid> {
-    // SAFETY: a catalog lookup.
-    Some(unsafe { pg_sys::IndexGetRelation(index, true) }).filter(|table| *table != Oid::INVALID)
+    pub is_not_null: bool,
 }
 
 /// A reference to an open relation. Its lock is kept until the transaction ends.
@@ -89,7 +90,7 @@ impl Relation {
         let still_to_take = if lock.take_at_once(oid) {
             pg_sys::NoLock as i32
         } else {
-            snapshot::note_wait(oid);
+            lock_waits::note(oid);
             lock as i32
         };
         // SAFETY: returns an open relation or null.
@@ -100,7 +101,7 @@ impl Relation {
     pub fn open(oid: Oid, lock: Lock) -> Self {
         let Some(relation) = Self::try_open(oid, lock) else { missing(oid) };
         if relation.is_foreign_temporary() {
-            Obstacle::OfAnotherSession.raise(&relation, &relation);
+            relation.refuse_foreign_temporary();
         }
         relation
     }
@@ -118,11 +119,11 @@ impl Relation {
         self.class().relfilenode
     }
 
-    pub fn raw(&self) -> pg_sys::Relation {
+    pub(super) fn raw(&self) -> pg_sys::Relation {
         self.0
     }
 
-    fn data(&self) -> &pg_sys::RelationData {
+    pub(super) fn data(&self) -> &pg_sys::RelationData {
         // SAFETY: the entry stays at this address while it is open.
         unsafe { &*self.0 }
     }
@@ -166,7 +167,7 @@ impl Relation {
 
     /// A name for an index on this table that its schema does not hold yet.
     pub fn free_name(&self, middle: &str, suffix: &CStr) -> String {
-        let (class, middle) = (self.class(), super::datum::to_server(middle));
+        let (class, middle) = (self.class(), to_server(middle));
         // SAFETY: all three are C strings.
         unsafe {
             from_server(pg_sys::ChooseRelationName(
@@ -187,6 +188,14 @@ impl Relation {
         self.is_temporary() && !self.data().rd_islocaltemp
     }
 
+    pub(super) fn refuse_foreign_temporary(&self) -> ! {
+        fail(
+            Code::ERRCODE_FEATURE_NOT_SUPPORTED,
+            format!("\"{}\" is a temporary relation of another session", self.name()),
+            "Only the session that made it can use it.",
+        )
+    }
+
     pub fn is_permanent(&self) -> bool {
         self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT
     }
@@ -199,8 +208,9 @@ impl Relation {
         self.class().relispartition
     }
 
-    pub(super) fn descriptor(&self) -> pg_sys::TupleDesc {
-        self.data().rd_att
+    pub(super) fn descriptor(&self) -> Descriptor<'_> {
+        // SAFETY: a locked relation keeps its descriptor.
+        unsafe { Descriptor::new(self.data().rd_att) }
     }
 
     /// The number of columns, dropped ones included.
@@ -210,27 +220,20 @@ impl Relation {
 
     /// `None` for a dropped column or a system column.
     pub fn column(&self, number: i16) -> Option<Column> {
-        // SAFETY: the descriptor is the relation's own, and a name ends in a zero byte.
-        unsafe {
-            let found = attribute(self.descriptor(), number)?;
-            let (kind, generated, is_not_null) = (found.atttypid, found.attgenerated as u8, found.attnotnull);
-            let name = from_server(found.attname.data.as_ptr());
-            Some(Column {
-                number,
-                name,
-                kind,
-                is_generated: generated != 0,
-                is_virtual: generated == b'v',
-                is_not_null,
-            })
-        }
+        let found = self.descriptor().attribute(number)?;
+        Some(Column {
+            number,
+            // SAFETY: a name ends in a zero byte.
+            name: unsafe { from_server(found.attname.data.as_ptr()) },
+            type_oid: found.atttypid,
+            is_generated: found.attgenerated != 0,
+            is_not_null: found.attnotnull,
+        })
     }
 
-    pub fn has_virtual_columns(&self) -> bool {
-        // SAFETY: the descriptor is the relation's own.
-        let is_virtual =
-            |number| unsafe { attribute(self.descriptor(), number) }.is_some_and(|own| own.attgenerated as u8 == b'v');
-        (1..=self.width()).any(is_virtual)
+    /// Whether the column is generated when it is read.
+    pub(super) fn is_virtual(&self, number: i16) -> bool {
+        self.descriptor().attribute(number).is_some_and(|column| column.attgenerated as u8 == b'v')
     }
 
     pub fn columns(&self) -> impl Iterator<Item = Column> {
@@ -242,18 +245,8 @@ impl Relation {
     }
 
     /// A value of the table's row type, from one field for each column, dropped ones included.
-    pub fn row(&self, fields: &[Option<Value>]) -> Value {
-        assert_eq!(fields.len(), self.width() as usize);
-        // SAFETY: each field is checked against its column.
-        unsafe {
-            let fits = |(number, field): (i16, &Option<Value>)| {
-                field.is_none_or(|value| {
-                    attribute(self.descriptor(), number).is_some_and(|own| own.atttypid == value.kind)
-                })
-            };
-            assert!((1..).zip(fields).all(fits));
-            Value::composite(self.descriptor(), fields)
-        }
+    pub fn row<'m>(&self, fields: &[Option<Value>], memory: Memory<'m>) -> Value<'m> {
+        self.descriptor().composite(fields, memory)
     }
 
     pub fn indexes(&self) -> Vec<Oid> {
@@ -274,7 +267,7 @@ impl Relation {
     pub fn checked_column(&self, constraint: &str) -> Option<i16> {
         // SAFETY: the descriptor lists `num_check` constraints, each with a name and a stored expression.
         unsafe {
-            let all = (*self.descriptor()).constr.as_ref().filter(|all| all.num_check > 0)?;
+            let all = self.descriptor().data().constr.as_ref().filter(|all| all.num_check > 0)?;
             let checks = std::slice::from_raw_parts(all.check, all.num_check.into());
             let found = checks.iter().find(|check| CStr::from_ptr(check.ccname).to_bytes() == constraint.as_bytes())?;
             nodes::columns_in(pg_sys::stringToNode(found.ccbin)).first().copied().filter(|number| *number > 0)
@@ -328,62 +321,14 @@ impl Relation {
         }
     }
 
-    /// Counts a scan in `pg_stat_all_indexes`, and tells serializable transactions that all rows were considered.
-    pub fn note_scan(&self, snapshot: Snapshot) {
-        // SAFETY: the index is open.
-        unsafe { ffi::PredicateLockRelation(self.0, snapshot.raw()) };
-        self.count([1, 0, 0, 0]);
-    }
-
-    /// Counts an entry of this index that was followed to the table, where the snapshot may have found its row.
-    pub fn note_entry(&self, is_visible: bool) {
-        self.count([0, 1, is_visible.into(), 0]);
-    }
-
-    /// Counts a page that was found in shared buffers without PostgreSQL's own counting.
-    pub(super) fn note_hit(&self) {
-        self.count([0, 0, 0, 1]);
-    }
-
-    #[inline]
-    fn count(&self, [scans, entries, rows, hits]: [i64; 4]) {
-        if !self.data().pgstat_enabled {
-            return;
-        }
-        // SAFETY: the relation is open; its statistics entry exists once it is associated.
-        let entry = unsafe {
-            if self.data().pgstat_info.is_null() {
-                pg_sys::pgstat_assoc_relation(self.0);
-            }
-            &mut *self.data().pgstat_info
-        };
-        #[cfg(feature = "pg15")]
-        let pg_sys::PgStat_TableCounts {
-            t_numscans: numscans,
-            t_tuples_returned: tuples_returned,
-            t_tuples_fetched: tuples_fetched,
-            t_blocks_fetched: blocks_fetched,
-            t_blocks_hit: blocks_hit,
-            ..
-        } = &mut entry.t_counts;
-        #[cfg(not(feature = "pg15"))]
-        let pg_sys::PgStat_TableCounts {
-            numscans, tuples_returned, tuples_fetched, blocks_fetched, blocks_hit, ..
-        } = &mut entry.counts;
-        (*numscans, *tuples_returned, *tuples_fetched) =
-            (*numscans + scans, *tuples_returned + entries, *tuples_fetched + rows);
-        (*blocks_fetched, *blocks_hit) = (*blocks_fetched + hits, *blocks_hit + hits);
-    }
-
-    /// Runs `work` under a lock that names this index but blocks no plain use of it.
-    pub fn with_gate<R>(&self, exclusive: bool, work: impl FnOnce() -> R) -> R {
-        let mut gate = super::heap::address(1);
-        let mode = if exclusive { pg_sys::ExclusiveLock } else { pg_sys::ShareLock } as i32;
-        // SAFETY: a heavyweight lock on an address that holds no tuple. An abort releases it too.
-        unsafe { pg_sys::LockTuple(self.0, &mut gate, mode) };
+    /// Runs `work` under a heavyweight lock that names this index but blocks no plain use of it: one on a TID of its first page.
+    pub fn with_tuple_lock<R>(&self, mode: TupleLock, work: impl FnOnce() -> R) -> R {
+        let (mut pointer, mode) = (tid::to_pointer(tid::tid_at(0, 1)), mode as i32);
+        // SAFETY: a heavyweight lock on a TID that holds no tuple. An abort releases it too.
+        unsafe { pg_sys::LockTuple(self.0, &mut pointer, mode) };
         let result = work();
         // SAFETY: releases the lock taken above.
-        unsafe { pg_sys::UnlockTuple(self.0, &mut gate, mode) };
+        unsafe { pg_sys::UnlockTuple(self.0, &mut pointer, mode) };
         result
     }
 }
@@ -391,68 +336,14 @@ impl Relation {
 impl Drop for Relation {
     fn drop(&mut self) {
         // SAFETY: gives back the reference that this value holds.
-        super::unless_unwinding(|| unsafe { pg_sys::RelationClose(self.0) });
+        unless_unwinding(|| unsafe { pg_sys::RelationClose(self.0) });
     }
 }
 
-pub fn missing(oid: Oid) -> ! {
+pub(super) fn missing(oid: Oid) -> ! {
     fail(
         Code::ERRCODE_UNDEFINED_TABLE,
         format!("no relation has the OID {}", oid.to_u32()),
         "It may have just been dropped.",
     )
-}
-
-/// A schema's name, quoted for use in SQL.
-pub fn schema_name(schema: Oid) -> String {
-    // SAFETY: the schema of an object in use exists.
-    quote_name(&unsafe { from_server(pg_sys::get_namespace_name(schema)) })
-}
-
-pub fn access_method_named(name: &CStr) -> Oid {
-    // SAFETY: a catalog lookup.
-    unsafe { pg_sys::get_index_am_oid(name.as_ptr(), false) }
-}
-
-/// A field that is passed by value, from the row of this OID in a catalog's cache.
-pub(super) fn catalog_field(cache: pg_sys::SysCacheIdentifier::Type, oid: Oid, column: u32) -> Option<usize> {
-    // SAFETY: the row is read before it is released.
-    unsafe {
-        let row = pg_sys::SearchSysCache1(cache as i32, oid.into());
-        (!row.is_null()).then(|| {
-            let field = pg_sys::SysCacheGetAttr(cache as i32, row, column as i16, &mut false).value();
-            pg_sys::ReleaseSysCache(row);
-            field
-        })
-    }
-}
-
-pub fn has_catalog(name: &CStr) -> bool {
-    // SAFETY: a catalog lookup.
-    unsafe { pg_sys::get_relname_relid(name.as_ptr(), Oid::from_u32(pg_sys::PG_CATALOG_NAMESPACE)) != Oid::INVALID }
-}
-
-/// The table whose row type is `kind`.
-pub fn table_of_row_type(kind: Oid) -> Option<Oid> {
-    // SAFETY: a catalog lookup.
-    Some(unsafe { pg_sys::get_typ_typrelid(kind) }).filter(|oid| *oid != Oid::INVALID)
-}
-
-/// `None` for a dropped column or a number out of range.
-///
-/// # Safety
-/// `descriptor` is alive for `'a`.
-pub(super) unsafe fn attribute<'a>(
-    descriptor: pg_sys::TupleDesc,
-    number: i16,
-) -> Option<&'a pg_sys::FormData_pg_attribute> {
-    // SAFETY: the number is checked against the descriptor.
-    unsafe {
-        let place = Some(i32::from(number) - 1).filter(|place| (0..(*descriptor).natts).contains(place))?;
-        #[cfg(feature = "pg18")]
-        let found = &*pg_sys::TupleDescAttr(descriptor, place);
-        #[cfg(not(feature = "pg18"))]
-        let found = &*(*descriptor).attrs.as_ptr().add(place as usize);
-        (!found.attisdropped).then_some(found)
-    }
 }

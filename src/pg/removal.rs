@@ -1,81 +1,93 @@
 //! Removing index entries without VACUUM, which would have told the standbys and known which rows can still be read.
 
-use dbin_core::codes::RowId;
+use dbin_core::format::code::Tid;
 use pgrx::pg_sys::{self, TransactionId};
 
-use super::ffi;
-use super::heap::{Fetcher, Row, address};
+use super::access::WHOLE_ROW;
+use super::heap::{Fetcher, Row};
+use super::memory::Memory;
 use super::relation::Relation;
-use super::snapshot::Snapshot;
-use super::toast;
+use super::snapshot::{NotDead, Snapshot};
+use super::{ffi, tid, toast};
 
 /// Sorts the rows that an index lists into those that a transaction on this server may still see, and those to remove.
-pub struct Survivors {
-    fetcher: Fetcher,
-    /// A row that this sees keeps its values out of line.
-    held: Snapshot,
+pub struct Survivors<'s> {
+    /// A row that its snapshot sees keeps its values out of line.
+    fetcher: Fetcher<'s>,
+    not_dead: NotDead,
     columns: Vec<i16>,
-    /// The last transaction to delete a row that is to be removed and that the table still has.
+    removal: Removal,
+}
+
+/// What the standbys must know of the entries that are to be removed.
+#[derive(Clone, Copy)]
+pub struct Removal {
+    /// The last transaction to delete one of their rows that the table still has.
     last_deleter: TransactionId,
 }
 
-impl Survivors {
-    /// Only `columns` will be read. `held` is active for as long as this value is used.
-    pub fn new(table: &Relation, columns: Vec<i16>, held: Snapshot) -> Self {
-        let columns = if columns.contains(&0) { (1..=table.width()).collect() } else { columns };
-        Self {
-            fetcher: Fetcher::new(table, Snapshot::not_dead(table)),
-            held,
-            columns,
-            last_deleter: TransactionId::INVALID,
-        }
+impl<'s> Survivors<'s> {
+    /// Only `columns` will be read.
+    pub fn new(table: &Relation, columns: Vec<i16>, held: Snapshot<'s>) -> Self {
+        let columns = if columns.contains(&WHOLE_ROW) { (1..=table.width()).collect() } else { columns };
+        let removal = Removal { last_deleter: TransactionId::INVALID };
+        Self { fetcher: Fetcher::new(table, held), not_dead: NotDead::new(table), columns, removal }
     }
 
-    /// The row's newest version, unless its entry is to be removed. What is allocated for it lies in the current context.
-    pub fn fetch(&mut self, row: RowId) -> Option<Row> {
+    /// The row's newest version, unless its entry is to be removed.
+    pub fn fetch<'r>(&'r mut self, tid: Tid, memory: Memory<'r>) -> Option<Row<'r>> {
         let mut newest = None;
-        self.fetcher.versions(row, |version| newest = Some(version.id()));
-        let found = newest.and_then(|version| self.read(version));
-        if found.is_none() {
-            self.note_removal(row);
+        self.fetcher.versions(tid, self.not_dead.get(), |version| newest = Some(version.tid()));
+        if newest.and_then(|version| self.load(version, memory)).is_none() {
+            self.note_removal(tid);
+            return None;
         }
-        found
+        // SAFETY: the slot holds the version, and nothing else fills it while this value is borrowed.
+        Some(unsafe { Row::new(self.fetcher.slot()) })
     }
 
+    pub fn removal(&self) -> Removal {
+        self.removal
+    }
+
+    /// Puts a version in the fetcher's slot.
+    ///
     /// The horizon of one backend can lie behind that of an earlier VACUUM, and an insert can be rolled back at any moment.
     /// So unless our own snapshot sees the version, its values out of line may be gone, and then it is dead.
-    fn read(&mut self, version: RowId) -> Option<Row> {
+    fn load(&mut self, version: Tid, memory: Memory) -> Option<()> {
         let (table, slot) = (self.fetcher.table().raw(), self.fetcher.slot());
         // SAFETY: the slot is of the table's kind, and the fetcher's pin has kept the version in place.
         unsafe {
-            pg_sys::table_tuple_fetch_row_version(table, &mut address(version), Snapshot::any().raw(), slot)
+            pg_sys::table_tuple_fetch_row_version(table, &mut tid::to_pointer(version), Snapshot::any().raw(), slot)
                 .then_some(())?;
             let row = Row::new(slot);
             let is_out_of_line = |number: &i16| row.get(*number).is_some_and(toast::is_out_of_line);
             if !self.columns.iter().any(is_out_of_line)
-                || pg_sys::table_tuple_satisfies_snapshot(table, slot, self.held.raw())
+                || pg_sys::table_tuple_satisfies_snapshot(table, slot, self.fetcher.snapshot().raw())
             {
-                return Some(row);
+                return Some(());
             }
             for &number in self.columns.iter().filter(|number| is_out_of_line(number)) {
-                *(*slot).tts_values.add(number as usize - 1) = toast::of_dying_row(row.get(number)?)?.datum;
+                *(*slot).tts_values.add(number as usize - 1) = toast::of_dying_row(row.get(number)?, memory)?.datum();
             }
-            Some(row)
+            Some(())
         }
     }
 
     /// The standbys were told of the versions that have been pruned.
-    fn note_removal(&mut self, row: RowId) {
-        let last = &mut self.last_deleter;
+    fn note_removal(&mut self, tid: Tid) {
+        let last = &mut self.removal.last_deleter;
         // SAFETY: the version's page is pinned, and nothing but a cleanup changes who deleted a dead row.
-        self.fetcher.all_versions(row, |version| unsafe {
+        self.fetcher.versions(tid, Snapshot::any(), |version| unsafe {
             match version.header() {
                 Some(header) => ffi::advance_conflict_horizon(header, last),
                 None => *last = (pg_sys::ReadNextFullTransactionId().value as u32).into(),
             }
         });
     }
+}
 
+impl Removal {
     /// To be called before the entries are gone from `index`. A standby then ends, or waits for, each query that may see
     /// one of their rows. Only B-trees have a record that says just this; it names a block, but touches none.
     pub fn tell_standbys(self, index: &Relation) {

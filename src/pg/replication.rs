@@ -5,10 +5,10 @@
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::catalog;
 use super::datum::fields;
 use super::error::{Code, fail};
 use super::relation::{Lock, Relation};
-use super::spi;
 
 /// The table `$1` and the partitioned tables above it.
 const LINEAGE: &str = "(SELECT $1::oid UNION SELECT relid::oid FROM pg_partition_ancestors($1))";
@@ -43,7 +43,7 @@ fn publication(table: Oid, column: Option<&str>) -> Option<String> {
                  OR (SELECT attnum FROM pg_attribute WHERE attrelid = c.oid AND attname::text = $2) = ANY (prattrs))))
          ORDER BY 1"
     );
-    spi::catalog::<1>(&query, &fields![table, column]).concat().into_iter().next()
+    catalog::first(&query, &fields![table, column])
 }
 
 fn subscription(table: Oid) -> Option<String> {
@@ -51,7 +51,7 @@ fn subscription(table: Oid) -> Option<String> {
         "SELECT format('subscription \"%s\"', subname) FROM pg_subscription s JOIN pg_subscription_rel ON srsubid = s.oid
          WHERE srrelid IN {LINEAGE} ORDER BY 1"
     );
-    spi::catalog::<1>(&query, &fields![table]).concat().into_iter().next()
+    catalog::first(&query, &fields![table])
 }
 
 /// A publication or subscription that the table's `column` may be part of.

@@ -5,7 +5,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::error::{Code, fail};
 use super::heap::Row;
-use super::memory::Scratch;
+use super::memory::TempContext;
 use super::owner::as_owner;
 use super::relation::{Column, Lock, Relation};
 use super::snapshot::Snapshot;
@@ -13,19 +13,23 @@ use super::sorter::Sorter;
 use super::{alter, ffi};
 
 /// A row as the table stores it. Values kept out of line are still pointers into the old table.
-pub struct StoredRow(Vec<u8>);
+pub struct StoredRow {
+    table: Oid,
+    bytes: Vec<u8>,
+}
 
 impl StoredRow {
     pub fn of(row: Row) -> Self {
         // SAFETY: the copy is a heap tuple of `t_len` bytes.
         unsafe {
             let tuple = pg_sys::ExecFetchSlotHeapTuple(row.slot(), false, std::ptr::null_mut());
-            Self(std::slice::from_raw_parts((*tuple).t_data.cast(), (*tuple).t_len as usize).to_vec())
+            let bytes = std::slice::from_raw_parts((*tuple).t_data.cast(), (*tuple).t_len as usize).to_vec();
+            Self { table: (*row.slot()).tts_tableOid, bytes }
         }
     }
 
     pub fn size(&self) -> usize {
-        self.0.len()
+        self.bytes.len()
     }
 }
 
@@ -50,6 +54,7 @@ impl Rewrite {
     }
 
     pub fn push(&mut self, label: Option<u32>, row: &StoredRow) {
+        assert_eq!(row.table, self.table);
         if label.is_none() && self.column.is_not_null {
             fail(
                 Code::ERRCODE_NOT_NULL_VIOLATION,
@@ -57,7 +62,7 @@ impl Rewrite {
                 "Drop the constraint, or delete the rows whose vectors are NULL, or zero under cosine.",
             );
         }
-        self.sorter.push(label.map_or(NULL_LABEL, u64::from) << ORDER_BITS | self.rows, &[&row.0]);
+        self.sorter.push(label.map_or(NULL_LABEL, u64::from) << ORDER_BITS | self.rows, &[&row.bytes]);
         self.rows += 1;
     }
 
@@ -89,16 +94,18 @@ impl Rewrite {
     /// # Safety
     /// The sorted rows are of `old`, and `new` has the same columns.
     unsafe fn fill(&mut self, old: &Relation, new: &Relation, column: i16) {
-        let (scratch, mut aligned) = (Scratch::new(), Vec::<u64>::new());
-        let (options, place) = (pg_sys::TABLE_INSERT_SKIP_FSM as i32, column as usize - 1);
+        let (mut temp, mut aligned) = (TempContext::new(), Vec::<u64>::new());
+        let (options, index) = (pg_sys::TABLE_INSERT_SKIP_FSM as i32, column as usize - 1);
         // SAFETY: each row is read with the descriptor that it was stored under, into a slot of the same width.
         unsafe {
-            let slot =
-                super::heap::Slot(pg_sys::MakeSingleTupleTableSlot(new.descriptor(), &raw const pg_sys::TTSOpsVirtual));
+            let slot = super::heap::Slot(pg_sys::MakeSingleTupleTableSlot(
+                new.descriptor().raw(),
+                &raw const pg_sys::TTSOpsVirtual,
+            ));
             let (bulk, command) = (pg_sys::GetBulkInsertState(), pg_sys::GetCurrentCommandId(true));
             let dropped: Vec<i16> = (1..=old.width()).filter(|&number| old.column(number).is_none()).collect();
             while let Some((key, bytes)) = self.sorter.pop() {
-                aligned.resize(bytes.len().div_ceil(8), 0);
+                aligned.resize(bytes.len().div_ceil(size_of::<u64>()), 0);
                 bytemuck::cast_slice_mut(&mut aligned)[..bytes.len()].copy_from_slice(bytes);
                 let mut tuple = pg_sys::HeapTupleData {
                     t_len: bytes.len() as u32,
@@ -107,11 +114,11 @@ impl Rewrite {
                 };
                 let (values, nulls, label) = ((*slot.0).tts_values, (*slot.0).tts_isnull, key >> ORDER_BITS);
                 pg_sys::ExecClearTuple(slot.0);
-                pg_sys::heap_deform_tuple(&mut tuple, old.descriptor(), values, nulls);
+                pg_sys::heap_deform_tuple(&mut tuple, old.descriptor().raw(), values, nulls);
                 dropped.iter().for_each(|&number| *nulls.add(number as usize - 1) = true);
-                (*values.add(place), *nulls.add(place)) = (Datum::from(label as i32), label == NULL_LABEL);
+                (*values.add(index), *nulls.add(index)) = (Datum::from(label as i32), label == NULL_LABEL);
                 pg_sys::ExecStoreVirtualTuple(slot.0);
-                scratch.run(|| pg_sys::table_tuple_insert(new.raw(), slot.0, command, options, bulk));
+                temp.run(|_| pg_sys::table_tuple_insert(new.raw(), slot.0, command, options, bulk));
             }
             pg_sys::FreeBulkInsertState(bulk);
             pg_sys::table_finish_bulk_insert(new.raw(), options);

@@ -5,7 +5,9 @@
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
+use super::guard::unless_unwinding;
 use super::heap::Slot;
+use super::memory::outside_temp;
 use super::process::check_interrupts;
 
 /// The operator `bigint < bigint`.
@@ -24,9 +26,11 @@ pub struct Sorter {
 
 impl Sorter {
     pub fn new(memory: usize) -> Self {
-        let kilobytes = (memory / 1024).max(64) as i32;
+        /// The least that `work_mem` can be.
+        const MIN_KILOBYTES: usize = 64;
+        let kilobytes = (memory / 1024).max(MIN_KILOBYTES) as i32;
         // SAFETY: the descriptor has the two columns that `push` fills, and the sort copies the key's description.
-        unsafe {
+        outside_temp(|| unsafe {
             let descriptor = pg_sys::CreateTemplateTupleDesc(2);
             pg_sys::TupleDescInitEntry(descriptor, 1, std::ptr::null(), pg_sys::INT8OID, -1, 0);
             pg_sys::TupleDescInitEntry(descriptor, 2, std::ptr::null(), pg_sys::BYTEAOID, -1, 0);
@@ -46,14 +50,14 @@ impl Sorter {
             let input = Slot(pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsVirtual));
             let output = Slot(pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsMinimalTuple));
             Self { state, sorted: false, input, output, record: Vec::new() }
-        }
+        })
     }
 
     /// Adds the concatenation of `parts`.
     pub fn push(&mut self, key: u64, parts: &[&[u8]]) {
         assert!(!self.sorted);
         let length = pg_sys::VARHDRSZ + parts.iter().map(|part| part.len()).sum::<usize>();
-        self.record.resize(length.div_ceil(4), 0);
+        self.record.resize(length.div_ceil(size_of::<u32>()), 0);
         let mut rest = &mut bytemuck::cast_slice_mut::<u32, u8>(&mut self.record)[pg_sys::VARHDRSZ..];
         for part in parts {
             rest.split_off_mut(..part.len()).expect("sized above").copy_from_slice(part);
@@ -89,6 +93,6 @@ impl Sorter {
 impl Drop for Sorter {
     fn drop(&mut self) {
         // SAFETY: ends the sort that this value began. The output slot does not own the tuple that it points at.
-        super::unless_unwinding(|| unsafe { pg_sys::tuplesort_end(self.state) });
+        unless_unwinding(|| unsafe { pg_sys::tuplesort_end(self.state) });
     }
 }

@@ -5,88 +5,112 @@
 
 use std::ptr::null_mut;
 
-use dbin_core::codes::RowId;
+use dbin_core::format::code::Tid;
 use pgrx::pg_sys::{self, Datum, Oid, VARHDRSZ};
 
 use super::buffer::{File, Locked};
 use super::chunk_tree::{Key, Root};
 use super::datum::Value;
 use super::guard::attempt;
-use super::heap::address;
-use super::memory::within;
+use super::memory::{Memory, outside_temp};
 use super::relation::{Lock, Relation};
+use super::shortcuts::TOAST_READER;
+use super::syscache::type_length;
+use super::tid::{self, block_of};
+use super::vector::VectorType;
 
 pub(super) fn is_out_of_line(value: Value) -> bool {
     // SAFETY: only a varlena is looked at.
-    unsafe { pg_sys::get_typlen(value.kind) == -1 && pgrx::varatt_is_1b_e(value.datum.cast_mut_ptr()) }
+    type_length(value.type_oid()) == -1 && unsafe { pgrx::varatt_is_1b_e(value.datum().cast_mut_ptr()) }
 }
 
 /// Reads a value that [is out of line](is_out_of_line), of a row that no snapshot of ours keeps. `None` if it is gone.
-pub(super) fn of_dying_row(value: Value) -> Option<Value> {
+pub(super) fn of_dying_row<'m>(value: Value, memory: Memory<'m>) -> Option<Value<'m>> {
     const MISSING_CHUNK: &str = "XX001";
+    assert!(is_out_of_line(value));
     // SAFETY: the value is such a varlena, and its copy has the same type.
-    let read = || unsafe { Value::new(pg_sys::detoast_external_attr(value.datum.cast_mut_ptr()).into(), value.kind) };
-    attempt(|sqlstate| sqlstate == MISSING_CHUNK, read).ok()
+    let read =
+        || unsafe { Value::new(pg_sys::detoast_external_attr(value.datum().cast_mut_ptr()).into(), value.type_oid()) };
+    memory.enter(|| attempt(|sqlstate| sqlstate == MISSING_CHUNK, read)).ok()
+}
+
+/// A vector in memory of our own, neither compressed nor out of line.
+pub struct OwnedVector {
+    /// Words, for alignment.
+    words: Vec<u64>,
+    type_oid: Oid,
+}
+
+impl OwnedVector {
+    pub fn new(value: Value, vector_type: VectorType) -> Self {
+        let mut own = Self { words: Vec::new(), type_oid: value.type_oid() };
+        Memory::with_current(|memory| {
+            let bytes = vector_type.detoast(value, memory);
+            own.resize(bytes.len()).copy_from_slice(&bytes[VARHDRSZ..]);
+        });
+        own
+    }
+
+    /// Gives it this `length`, its header included. Returns the bytes after that, which the caller must fill.
+    fn resize(&mut self, length: usize) -> &mut [u8] {
+        self.words.resize(length.div_ceil(size_of::<u64>()), 0);
+        let (header, body) = bytemuck::cast_slice_mut::<_, u8>(&mut self.words)[..length].split_at_mut(VARHDRSZ);
+        // SAFETY: the header is four aligned bytes.
+        unsafe { pgrx::set_varsize_4b(header.as_mut_ptr().cast(), length as i32) };
+        body
+    }
+
+    pub fn value(&self) -> Value<'_> {
+        // SAFETY: it was filled with a value of this type.
+        unsafe { Value::new(Datum::from(self.words.as_ptr()), self.type_oid) }
+    }
 }
 
 /// Keeps relations open, so it should not outlive the work on one batch of rows.
 pub struct Detoaster {
-    /// Outlives this value, unlike the contexts in which single rows are handled.
-    context: pg_sys::MemoryContext,
+    vector_type: VectorType,
     chunks: Option<Chunks>,
-    /// The last value, in words for alignment.
-    value: Vec<u64>,
+    last: OwnedVector,
 }
 
 impl Detoaster {
-    pub fn new() -> Self {
-        // SAFETY: reads the backend's own variable.
-        Self { context: unsafe { pg_sys::CurrentMemoryContext }, chunks: None, value: Vec::new() }
+    pub fn new(vector_type: VectorType) -> Self {
+        Self { vector_type, chunks: None, last: OwnedVector { words: Vec::new(), type_oid: Oid::INVALID } }
     }
 
-    /// The same value, in memory if it was out of line and not compressed. It lasts until the next call.
-    ///
-    /// # Safety
-    /// `datum` is a varlena.
-    pub unsafe fn flatten(&mut self, datum: Datum) -> Datum {
-        let stored = datum.cast_mut_ptr::<pg_sys::varlena>();
-        // SAFETY: an on-disk pointer follows its two bytes of header, unaligned.
+    /// The same vector, in memory if it was out of line and not compressed.
+    pub fn flatten<'v>(&'v mut self, value: Value<'v>) -> Value<'v> {
+        /// Far more than any vector that an index takes.
+        const MAX_BYTES: u32 = 1 << 20;
+        /// Before the pointer come a header byte and a tag.
+        const POINTER_OFFSET: usize = 2;
+        self.vector_type.expect(value);
+        let stored = value.datum().cast_mut_ptr::<pg_sys::varlena>();
+        // SAFETY: a vector is a varlena, and one with this tag has such a pointer, unaligned.
         let pointer = unsafe {
             let on_disk = pgrx::varatt_is_1b_e(stored)
                 && u32::from(pgrx::vartag_1b_e(stored)) == pg_sys::vartag_external::VARTAG_ONDISK;
-            on_disk.then(|| stored.byte_add(2).cast::<pg_sys::varatt_external>().read_unaligned())
+            on_disk.then(|| stored.byte_add(POINTER_OFFSET).cast::<pg_sys::varatt_external>().read_unaligned())
         };
         // A compressed value takes fewer bytes than it has.
-        let whole = |pointer: &pg_sys::varatt_external| {
-            pointer.va_extinfo as usize + VARHDRSZ == pointer.va_rawsize as usize && pointer.va_extinfo < 1 << 20
+        let is_whole = |pointer: &pg_sys::varatt_external| {
+            pointer.va_extinfo as usize + VARHDRSZ == pointer.va_rawsize as usize && pointer.va_extinfo < MAX_BYTES
         };
-        // SAFETY: the context is alive.
-        let read = |pointer| unsafe { within(self.context, || self.read(pointer)) };
-        pointer.filter(whole).and_then(read).unwrap_or(datum)
+        self.last.type_oid = value.type_oid();
+        let read =
+            pointer.filter(|pointer| is_whole(pointer) && TOAST_READER.get()).and_then(|pointer| self.read(pointer));
+        if read.is_some() { self.last.value() } else { value }
     }
 
-    /// [`Self::flatten`] for an index's key, whose type is an array or one of pgvector's.
-    pub fn vector(&mut self, key: Value) -> Value {
-        // SAFETY: those types are varlenas, and the result has the same type.
-        unsafe { Value::new(self.flatten(key.datum), key.kind()) }
-    }
-
-    fn read(&mut self, pointer: pg_sys::varatt_external) -> Option<Datum> {
+    fn read(&mut self, pointer: pg_sys::varatt_external) -> Option<()> {
         if self.chunks.as_ref().is_none_or(|chunks| chunks.table.oid() != pointer.va_toastrelid) {
-            self.chunks = Chunks::open(pointer.va_toastrelid);
+            self.chunks = outside_temp(|| Chunks::open(pointer.va_toastrelid));
         }
-        let length = pointer.va_rawsize as usize;
-        self.value.resize(length.div_ceil(8), 0);
-        self.chunks
-            .as_ref()?
-            .read(pointer.va_valueid, &mut bytemuck::cast_slice_mut(&mut self.value)[VARHDRSZ..length])?;
-        // SAFETY: the buffer is aligned and holds `length` bytes.
-        unsafe { pgrx::set_varsize_4b(self.value.as_mut_ptr().cast(), length as i32) };
-        Some(Datum::from(self.value.as_ptr()))
+        self.chunks.as_ref()?.read(pointer.va_valueid, self.last.resize(pointer.va_rawsize as usize))
     }
 }
 
-/// An open TOAST table.
+/// An open TOAST table, whose rows are a value's OID, a chunk's number and its bytes.
 struct Chunks {
     table: Relation,
     index: Relation,
@@ -94,8 +118,12 @@ struct Chunks {
 }
 
 impl Chunks {
+    const COLUMNS: usize = 3;
+
     fn open(oid: Oid) -> Option<Self> {
-        let is_heap = |table: &Relation| table.access_method() == pg_sys::HEAP_TABLE_AM_OID && table.width() == 3;
+        let is_heap = |table: &Relation| {
+            table.access_method() == pg_sys::HEAP_TABLE_AM_OID && table.width() == Self::COLUMNS as i16
+        };
         let table = Relation::try_open(oid, Lock::Read).filter(is_heap)?;
         let open = |oid| Relation::try_open(oid, Lock::Read).filter(Relation::is_valid);
         let index = table.indexes().into_iter().find_map(open)?;
@@ -106,15 +134,15 @@ impl Chunks {
     fn read(&self, value: Oid, mut rest: &mut [u8]) -> Option<()> {
         let (mut key, mut last) = ([value.to_u32(), 0], None);
         while !rest.is_empty() {
-            for row in self.root.chunks(File::main(&self.index), key)? {
-                let block = (row >> 16) as u32;
+            for tid in self.root.chunks(File::main(&self.index), key)? {
+                let block = block_of(tid);
                 let page = File::main(&self.table).pin(block);
                 // The page's header, the chunk's and its bytes would otherwise miss the cache one after another.
                 if last.replace(block) != Some(block) {
-                    page.warm();
+                    page.prefetch();
                 }
                 let page = page.share();
-                let bytes = self.chunk(&page, row, key)?;
+                let bytes = self.chunk(&page, tid, key)?;
                 rest.split_off_mut(..bytes.len())?.copy_from_slice(bytes);
                 key[1] += 1;
             }
@@ -122,19 +150,25 @@ impl Chunks {
         Some(())
     }
 
-    /// The bytes of the chunk at `row` of `page`, if it is there and has this key.
-    fn chunk<'a>(&self, page: &'a Locked, row: RowId, key: Key) -> Option<&'a [u8]> {
+    /// The bytes of the chunk at `tid` of `page`, if it is there and has this key.
+    fn chunk<'a>(&self, page: &'a Locked, tid: Tid, key: Key) -> Option<&'a [u8]> {
         let snapshot_type = pg_sys::SnapshotType::SNAPSHOT_TOAST;
         let mut snapshot = pg_sys::SnapshotData { snapshot_type, ..Default::default() };
-        let (mut tuple, mut fields, mut nulls) = (pg_sys::HeapTupleData::default(), [Datum::null(); 3], [true; 3]);
-        let (table, buffer, at) = (self.table.raw(), page.buffer(), &mut address(row));
+        let (mut tuple, mut fields, mut nulls) =
+            (pg_sys::HeapTupleData::default(), [Datum::null(); Self::COLUMNS], [true; Self::COLUMNS]);
+        let (table, buffer, at) = (self.table.raw(), page.buffer(), &mut tid::to_pointer(tid));
         // SAFETY: the table is a heap of (oid, integer, bytea), and the tuple lies in the page, which is locked.
         unsafe {
             pg_sys::heap_hot_search_buffer(at, table, buffer, &mut snapshot, &mut tuple, null_mut(), true)
                 .then_some(())?;
-            pg_sys::heap_deform_tuple(&mut tuple, self.table.descriptor(), fields.as_mut_ptr(), nulls.as_mut_ptr());
+            pg_sys::heap_deform_tuple(
+                &mut tuple,
+                self.table.descriptor().raw(),
+                fields.as_mut_ptr(),
+                nulls.as_mut_ptr(),
+            );
             let bytes = fields[2].cast_mut_ptr();
-            let wanted = nulls == [false; 3] && [0, 1].map(|i| fields[i].value() as u32) == key;
+            let wanted = nulls == [false; Self::COLUMNS] && [0, 1].map(|i| fields[i].value() as u32) == key;
             (wanted && !pgrx::varatt_is_1b_e(bytes) && !pgrx::varatt_is_4b_c(bytes))
                 .then(|| pgrx::varlena_to_byte_slice(bytes))
         }

@@ -9,7 +9,7 @@ use super::snapshot::Snapshot;
 
 /// Why an index cannot be read.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Obstacle {
+pub enum Unusable {
     OfAnotherSession,
     /// A concurrent build has not finished it, or has replaced it.
     Invalid,
@@ -22,7 +22,7 @@ pub enum Obstacle {
     NewerThanSnapshot,
 }
 
-impl Obstacle {
+impl Unusable {
     /// The first that applies to an index and its table, which are locked.
     pub fn to(table: &Relation, index: &Relation) -> Option<Self> {
         // SAFETY: reads this backend's own list.
@@ -39,7 +39,7 @@ impl Obstacle {
             (!table.is_permanent() && in_recovery(), Self::UnloggedOnStandby),
             (!table.is_populated(), Self::Unpopulated),
         ];
-        found.into_iter().find_map(|(applies, obstacle)| applies.then_some(obstacle))
+        found.into_iter().find_map(|(applies, reason)| applies.then_some(reason))
     }
 
     /// For an index that is otherwise usable.
@@ -51,13 +51,10 @@ impl Obstacle {
     }
 
     pub fn raise(self, table: &Relation, index: &Relation) -> ! {
+        let relation = table;
         let (table, index, unready) = (table.name(), index.name(), Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE);
         match self {
-            Self::OfAnotherSession => fail(
-                Code::ERRCODE_FEATURE_NOT_SUPPORTED,
-                format!("\"{table}\" is a temporary relation of another session"),
-                "Only the session that made it can use it.",
-            ),
+            Self::OfAnotherSession => relation.refuse_foreign_temporary(),
             Self::Invalid => fail(
                 unready,
                 format!("index \"{index}\" is not valid"),

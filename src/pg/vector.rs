@@ -5,8 +5,11 @@ use half::f16;
 use half::slice::HalfFloatSliceExt;
 use pgrx::pg_sys::{self, Oid};
 
-use super::datum::{Array, Value, base_type, from_server};
+use super::array::Array;
+use super::datum::Value;
 use super::error::{Code, fail, raise};
+use super::memory::Memory;
+use super::syscache::{base_type, element_type, function_name, input_function, type_length};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Number {
@@ -19,8 +22,8 @@ pub enum Number {
 }
 
 impl Number {
-    pub fn of(kind: Oid) -> Option<Self> {
-        Some(match base_type(kind) {
+    pub fn of(type_oid: Oid) -> Option<Self> {
+        Some(match base_type(type_oid) {
             pg_sys::INT2OID => Self::Small,
             pg_sys::INT4OID => Self::Integer,
             pg_sys::INT8OID => Self::Big,
@@ -33,88 +36,114 @@ impl Number {
 
     /// Converts as a cast to `double precision` does. `value` has the type that `self` was made from.
     pub fn read(self, value: Value) -> f64 {
-        let word = value.datum.value() as u64;
+        let word = value.datum().value() as u64;
         match self {
             Self::Small => (word as i16).into(),
             Self::Integer => (word as i32).into(),
             Self::Big => word as i64 as f64,
             Self::Real => f32::from_bits(word as u32).into(),
             Self::Double => f64::from_bits(word),
-            // SAFETY: the value is a numeric. Too large a one becomes infinite, and is refused as such.
-            Self::Numeric => unsafe {
-                pgrx::direct_function_call(pg_sys::numeric_float8_no_overflow, &[Some(value.datum)]).unwrap_or(f64::NAN)
-            },
+            Self::Numeric => {
+                assert!(value.is(pg_sys::NUMERICOID));
+                // SAFETY: the value is a numeric. Too large a one becomes infinite, and is refused as such.
+                unsafe { pgrx::direct_function_call(pg_sys::numeric_float8_no_overflow, &[Some(value.datum())]) }
+                    .expect("a number converts to a number")
+            }
         }
     }
 }
 
 /// pgvector's types are known by their input functions and read by their layout, so that dbin needs no pgvector.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum VectorType {
+pub enum Layout {
     Array(Number),
     Vector,
     Halfvec,
 }
 
+/// A type that holds vectors. Each is a varlena.
+#[derive(Clone, Copy)]
+pub struct VectorType {
+    type_oid: Oid,
+    layout: Layout,
+}
+
 impl VectorType {
-    pub fn of(kind: Oid) -> Option<Self> {
-        let kind = base_type(kind);
-        // SAFETY: catalog lookups.
-        unsafe {
-            let element = pg_sys::get_element_type(kind);
-            if element != Oid::INVALID {
-                return Number::of(element).map(Self::Array);
-            }
-            if pg_sys::get_typlen(kind) != -1 {
-                return None;
-            }
-            let (mut input, mut parameter) = (Oid::INVALID, Oid::INVALID);
-            pg_sys::getTypeInputInfo(kind, &mut input, &mut parameter);
-            match from_server(pg_sys::get_func_name(input)).as_str() {
-                "vector_in" => Some(Self::Vector),
-                "halfvec_in" => Some(Self::Halfvec),
-                _ => None,
-            }
-        }
+    pub const REAL_ARRAY: Self = Self { type_oid: pg_sys::FLOAT4ARRAYOID, layout: Layout::Array(Number::Real) };
+    pub const DOUBLE_ARRAY: Self = Self { type_oid: pg_sys::FLOAT8ARRAYOID, layout: Layout::Array(Number::Double) };
+
+    pub fn of(type_oid: Oid) -> Option<Self> {
+        let base = base_type(type_oid);
+        let layout = match element_type(base) {
+            Some(element) => Layout::Array(Number::of(element)?),
+            None if type_length(base) != -1 => return None,
+            None => match function_name(input_function(base).0)?.as_str() {
+                "vector_in" => Layout::Vector,
+                "halfvec_in" => Layout::Halfvec,
+                _ => return None,
+            },
+        };
+        Some(Self { type_oid, layout })
     }
 
-    /// Reads `value`, which has the type that `self` was made from. Follow it with [`check`].
-    pub fn read(self, value: Value, out: &mut Vec<f64>) -> Result<(), Flaw> {
+    pub fn layout(self) -> Layout {
+        self.layout
+    }
+
+    /// Panics unless `value` is laid out as this type is.
+    pub(super) fn expect(self, value: Value) {
+        assert!(
+            value.type_oid() == self.type_oid
+                || Self::of(value.type_oid()).is_some_and(|own| own.layout == self.layout)
+        );
+    }
+
+    /// The value's bytes, which are aligned and begin with a header of four.
+    pub(super) fn detoast<'v>(self, value: Value<'v>, memory: Memory<'v>) -> &'v [u8] {
+        self.expect(value);
+        // SAFETY: the value is a varlena, and comes back as it is or as a copy in the memory.
+        memory.enter(|| unsafe {
+            let stored = pg_sys::pg_detoast_datum(value.datum().cast_mut_ptr());
+            std::slice::from_raw_parts(stored.cast::<u8>(), pgrx::varsize_any(stored))
+        })
+    }
+
+    /// Reads a value of this type. Follow it with [`check`].
+    pub fn read(self, value: Value, out: &mut Vec<f64>) -> Result<(), VectorError> {
+        /// In pgvector's types the elements follow the header, a length of two bytes and two spare ones.
+        const ELEMENTS_OFFSET: usize = 8;
         out.clear();
-        let Self::Array(number) = self else {
-            // SAFETY: both types are varlenas, and a detoasted one is aligned and has a 4-byte header.
-            let bytes = unsafe {
-                let stored = pg_sys::pg_detoast_datum(value.datum.cast_mut_ptr());
-                std::slice::from_raw_parts(stored.cast::<u8>(), pgrx::varsize_any(stored))
-            };
-            // After the header come the length and a spare field, two bytes each.
-            let values = bytes.get(8..).unwrap_or_default();
-            match self {
-                Self::Vector => widen::<f32>(bytemuck::try_cast_slice(values).unwrap_or_default(), out),
-                _ => {
-                    let halves: &[f16] = bytemuck::try_cast_slice(values).unwrap_or_default();
+        Memory::with_current(|memory| {
+            let elements = || self.detoast(value, memory).get(ELEMENTS_OFFSET..).unwrap_or_default();
+            match self.layout {
+                Layout::Vector => widen::<f32>(bytemuck::try_cast_slice(elements()).unwrap_or_default(), out),
+                Layout::Halfvec => {
+                    let halves: &[f16] = bytemuck::try_cast_slice(elements()).unwrap_or_default();
                     out.resize(halves.len(), 0.0);
                     halves.convert_to_f64_slice(out);
                 }
+                Layout::Array(number) => {
+                    self.expect(value);
+                    // SAFETY: the value is an array.
+                    let array = unsafe { Array::new(value, memory) };
+                    if array.shape().len() > 1 {
+                        return Err(VectorError::Nested(array.shape().len()));
+                    }
+                    check_length(array.len())?;
+                    read_numbers(&array, number, out)?;
+                }
             }
-            return Ok(());
-        };
-        // SAFETY: `of` found an array type.
-        let array = unsafe { Array::new(value) };
-        if array.shape().len() > 1 {
-            return Err(Flaw::Nested(array.shape().len()));
-        }
-        check_length(array.len())?;
-        read_numbers(&array, number, out)
+            Ok(())
+        })
     }
 
     /// Rounds the values of an untyped literal as a cast to this type would.
     pub fn round(self, values: &mut [f64]) {
         for value in values {
-            let rounded = match self {
-                Self::Vector | Self::Array(Number::Real) => f64::from(*value as f32),
-                Self::Halfvec => f16::from_f32(*value as f32).into(),
-                Self::Array(_) => return,
+            let rounded = match self.layout {
+                Layout::Vector | Layout::Array(Number::Real) => f64::from(*value as f32),
+                Layout::Halfvec => f16::from_f32(*value as f32).into(),
+                Layout::Array(_) => return,
             };
             *value = if rounded.is_finite() { rounded } else { *value };
         }
@@ -125,63 +154,75 @@ fn widen<T: Copy + Into<f64>>(values: &[T], out: &mut Vec<f64>) {
     out.extend(values.iter().map(|&value| value.into()));
 }
 
+/// The elements and the shape of a `double precision[]`, of any number of dimensions.
+pub fn read_doubles(value: Value) -> Result<(Vec<f64>, Vec<usize>), VectorError> {
+    VectorType::DOUBLE_ARRAY.expect(value);
+    Memory::with_current(|memory| {
+        let (array, mut values) = (Array::of(value, memory), Vec::new());
+        read_numbers(&array, Number::Double, &mut values)?;
+        Ok((values, array.shape().iter().map(|&length| length as usize).collect()))
+    })
+}
+
 /// Appends the elements of an array of any shape.
-pub fn read_numbers(array: &Array, number: Number, out: &mut Vec<f64>) -> Result<(), Flaw> {
-    if let Some(values) = array.plain::<f32>(pg_sys::FLOAT4OID) {
+fn read_numbers(array: &Array, number: Number, out: &mut Vec<f64>) -> Result<(), VectorError> {
+    if let Some(values) = array.plain::<f32>() {
         widen(values, out);
-    } else if let Some(values) = array.plain::<f64>(pg_sys::FLOAT8OID) {
+    } else if let Some(values) = array.plain::<f64>() {
         widen(values, out);
-    } else if let Some(values) = array.plain::<i32>(pg_sys::INT4OID) {
+    } else if let Some(values) = array.plain::<i32>() {
         widen(values, out);
     } else {
-        for (place, element) in array.elements().into_iter().enumerate() {
-            out.push(number.read(element.ok_or(Flaw::Null(place))?));
+        for (index, element) in array.elements().into_iter().enumerate() {
+            out.push(number.read(element.ok_or(VectorError::Null(index))?));
         }
     }
     Ok(())
 }
 
 /// Reads `{1,2}` or `[1,2]`. Follow it with [`check`].
-pub fn parse(text: &str) -> Result<Vec<f64>, Flaw> {
-    let syntax = |part: &str| Flaw::Syntax(part.chars().take(40).collect());
+pub fn parse(text: &str) -> Result<Vec<f64>, VectorError> {
+    /// Enough of the text to find the fault by.
+    const QUOTED_CHARACTERS: usize = 40;
+    let syntax = |part: &str| VectorError::Syntax(part.chars().take(QUOTED_CHARACTERS).collect());
     // An array whose lower bound is not 1 is written [0:1]={1,2}.
     let body = text.split_once("]=").map_or(text, |(_, body)| body).trim();
     let inside = |open, close| body.strip_prefix(open)?.strip_suffix(close);
     let inner = inside('{', '}').or_else(|| inside('[', ']')).ok_or_else(|| syntax(body))?.trim();
     if inner.starts_with(['{', '[']) {
-        return Err(Flaw::Nested(
+        return Err(VectorError::Nested(
             body.chars().filter(|c| !c.is_whitespace()).take_while(|c| "{[".contains(*c)).count(),
         ));
     }
     check_length(if inner.is_empty() { 0 } else { inner.bytes().filter(|byte| *byte == b',').count() + 1 })?;
-    let number = |(place, part): (usize, &str)| match part.trim() {
-        part if part.eq_ignore_ascii_case("null") => Err(Flaw::Null(place)),
+    let number = |(index, part): (usize, &str)| match part.trim() {
+        part if part.eq_ignore_ascii_case("null") => Err(VectorError::Null(index)),
         part => part.trim_matches('"').parse().map_err(|_| syntax(part)),
     };
     inner.split(',').enumerate().map(number).collect()
 }
 
-fn check_length(length: usize) -> Result<(), Flaw> {
-    check_dimensions(length).map_err(|_| Flaw::Size(length))
+fn check_length(length: usize) -> Result<(), VectorError> {
+    check_dimensions(length).map_err(|_| VectorError::Size(length))
 }
 
 /// Checks a vector's values, and its length against `expected` if that is known.
-pub fn check(values: &[f64], expected: Option<usize>) -> Result<(), Flaw> {
+pub fn check(values: &[f64], expected: Option<usize>) -> Result<(), VectorError> {
     check_length(values.len())?;
     if let Some(expected) = expected.filter(|expected| *expected != values.len()) {
-        return Err(Flaw::Length { found: values.len(), expected });
+        return Err(VectorError::Length { found: values.len(), expected });
     }
     let sound = |value: &f64| value.abs() <= MAX_MAGNITUDE;
     // Counting has no early exit, so it vectorises.
     if values.iter().filter(|value| sound(value)).count() == values.len() {
         return Ok(());
     }
-    let place = values.iter().position(|value| !sound(value)).expect("one was not counted");
-    Err(Flaw::Value(place, values[place]))
+    let index = values.iter().position(|value| !sound(value)).expect("one was not counted");
+    Err(VectorError::Value(index, values[index]))
 }
 
-/// What is wrong with a vector. Places count from 0.
-pub enum Flaw {
+/// What is wrong with a vector. Elements count from 0.
+pub enum VectorError {
     Size(usize),
     Length { found: usize, expected: usize },
     Nested(usize),
@@ -190,10 +231,10 @@ pub enum Flaw {
     Syntax(String),
 }
 
-impl Flaw {
-    pub fn place(&self) -> Option<usize> {
+impl VectorError {
+    pub fn element(&self) -> Option<usize> {
         match self {
-            Self::Null(place) | Self::Value(place, _) => Some(*place),
+            Self::Null(index) | Self::Value(index, _) => Some(*index),
             _ => None,
         }
     }
@@ -219,17 +260,17 @@ impl Flaw {
                 format!("is a {depth}-dimensional array"),
                 "A vector is a one-dimensional array, such as '{1,2,3}'.",
             ),
-            Self::Null(place) => (
+            Self::Null(index) => (
                 Code::ERRCODE_NULL_VALUE_NOT_ALLOWED,
-                format!("has NULL as element {}", place + 1),
+                format!("has NULL as element {}", index + 1),
                 "Fill in the element, or make the whole vector NULL.",
             ),
-            Self::Value(place, value) if value.is_finite() => (
+            Self::Value(index, value) if value.is_finite() => (
                 Code::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE,
-                format!("has {value:e} as element {}, outside the range -1e100 to 1e100", place + 1),
+                format!("has {value:e} as element {}, outside the range -1e100 to 1e100", index + 1),
                 "Scale the values down.",
             ),
-            Self::Value(place, value) => {
+            Self::Value(index, value) => {
                 let name = if value.is_nan() {
                     "NaN"
                 } else if value > 0.0 {
@@ -239,7 +280,7 @@ impl Flaw {
                 };
                 (
                     bad,
-                    format!("has {name} as element {}", place + 1),
+                    format!("has {name} as element {}", index + 1),
                     "Replace the value, or use NULL where there is no vector.",
                 )
             }

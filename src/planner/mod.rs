@@ -3,6 +3,8 @@
 //! The planner loads this library when it opens a dbin index, which is before it calls the hook, so nothing needs
 //! preloading.
 
+#[allow(unsafe_code)]
+mod callbacks;
 mod cost;
 mod demand;
 mod executor;
@@ -11,8 +13,4 @@ mod plan;
 mod retry;
 mod stream;
 
-pub fn register() {
-    path::install_hook();
-    plan::register();
-    retry::install_hook();
-}
+pub use self::callbacks::register;

@@ -1,31 +1,39 @@
-//! What the core asks of the process that it runs in, apart from threads.
+//! What the core asks of the process that it runs in.
 
-/// A vector of zeros that is about to be written in full. Its pages are mapped in one call: a fault for each was a
-/// quarter of a new connection's first search.
-pub fn zeros<T: bytemuck::Pod>(count: usize) -> Vec<T> {
-    const PAGE: usize = 4_096;
-    let mut values = Vec::<T>::with_capacity(count);
-    let (start, bytes) = (values.as_mut_ptr(), count * size_of::<T>());
-    if bytes >= 8 * PAGE {
-        let before = start.addr() % PAGE;
-        // SAFETY: these pages all hold part of the allocation, and the advice changes no byte. It may be refused.
-        unsafe { libc::madvise(start.wrapping_byte_sub(before).cast(), before + bytes, libc::MADV_POPULATE_WRITE) };
+use std::ops::Range;
+use std::thread::Scope;
+
+/// Only the thread that called into the core calls these.
+pub trait Host: Sync {
+    /// Whether an interrupt is waiting.
+    fn is_interrupted(&self) -> bool {
+        false
     }
-    values.resize(count, T::zeroed());
-    values
+
+    /// Acts on an interrupt, which may unwind, or end the process.
+    fn check_interrupts(&self) {}
+
+    /// The memory at these addresses is about to be written in full.
+    fn prefault(&self, _addresses: Range<usize>) {}
+
+    /// A stage of a build has just freed its memory.
+    fn release_freed(&self) {}
+
+    /// Starts a helper thread, or drops `work` if it cannot.
+    fn spawn<'scope>(&self, scope: &'scope Scope<'scope, '_>, work: Box<dyn FnOnce() + Send + 'scope>) {
+        scope.spawn(work);
+    }
 }
 
-/// Returns freed memory to the system. The allocator keeps it for the thread that freed it, so the stages of a build
-/// would otherwise add up.
-pub fn release_freed() {
-    // SAFETY: it touches no memory that is in use.
-    #[cfg(target_env = "gnu")]
-    unsafe {
-        libc::malloc_trim(0);
-    }
-}
+/// A host that is never interrupted: a test, or a helper thread.
+pub struct Standalone;
 
-/// LAPACK reports a bad argument here, and then returns an error. Its own version would end the process, and is the
-/// only reason to load Fortran's run-time library.
-#[unsafe(no_mangle)]
-extern "C" fn xerbla_(_routine: *const u8, _argument: *const i32, _routine_length: usize) {}
+impl Host for Standalone {}
+
+/// Appends `count` zeros that are about to be overwritten.
+pub(crate) fn extend_zeroed<T: bytemuck::Pod>(values: &mut Vec<T>, count: usize, host: &dyn Host) {
+    values.reserve_exact(count);
+    let added = values.spare_capacity_mut()[..count].as_ptr_range();
+    host.prefault(added.start.addr()..added.end.addr());
+    values.resize(values.len() + count, T::zeroed());
+}

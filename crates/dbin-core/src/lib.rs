@@ -1,29 +1,37 @@
 //! Density-based indexing (Bennett, Fayyad and Geiger, KDD 1999), free of any database.
 //!
-//! To build: [`survey`] the rows, [`fit`] a [`model`] to a sample of them, and pass them all through [`loading`],
-//! which yields their [`codes`] and the [`calibration`]. To query: run a [`search`] over a store of those codes.
+//! To build: take a [`summary`] of the rows, [`fit`] a [`model`] to a sample of them, and pass them all through the
+//! [`encoder`], which yields their codes and a [`calibration`]. To query: run a [`search`] over a store of those codes.
+//! All that is stored is defined in [`format`](mod@format). `docs/internals.md` has the map and the glossary.
 
 pub mod audit;
 pub mod ball;
 pub mod calibration;
-pub mod codes;
+pub mod encoder;
 pub mod error;
 pub mod fit;
-mod host;
-mod instructions;
-mod json;
-mod lanes;
+pub mod format;
+pub mod host;
+pub mod index_stats;
+#[allow(unsafe_code)]
+mod kernels;
+#[allow(unsafe_code)]
+mod lapack;
 pub mod limits;
-pub mod loading;
 pub mod metric;
 pub mod mixture;
 pub mod model;
-pub mod population;
+pub mod prepared;
+mod quantized_matrix;
+pub mod quantized_query;
+mod ranking;
+mod rows;
 pub mod search;
-mod sketch;
-pub mod space;
+mod simd;
 pub mod stability;
-pub mod survey;
+mod statistics;
+pub mod summary;
 pub mod target;
-pub mod wire;
+pub mod training;
+pub mod transform;
 pub mod workers;

@@ -4,12 +4,15 @@ use crate::error::{Error, Result};
 
 /// A row's code must fit in one page.
 pub const MAX_DIMENSIONS: usize = 16_000;
+/// The answer is held in memory.
 pub const MAX_K: usize = 1_000_000;
+/// A cluster's number must fit in 16 bits.
 pub const MAX_CLUSTERS: usize = 65_536;
-/// Every backend holds the model: this many means and as many variances take 512 MB.
+/// Every backend holds the model: this many values of centroids and as many variances take 512 MB.
 pub const MAX_MODEL_VALUES: usize = 1 << 26;
 /// LAPACK cannot be cancelled, so a matrix must factor in about a second.
 pub const MAX_MATRIX_DIMENSIONS: usize = 1_024;
+/// Each cluster holds a matrix, and factors it in each round of the fit.
 pub const MAX_FULL_DIMENSIONS: usize = 128;
 /// Sums of squares of values up to this size stay finite in `f64`.
 pub const MAX_MAGNITUDE: f64 = 1e100;

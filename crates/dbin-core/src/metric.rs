@@ -3,13 +3,10 @@
 use multiversion::multiversion;
 use ndarray::{Array1, Array2, ArrayView1, Axis};
 use ndarray_linalg::{Eigh, UPLO};
-use serde_json::{Map, Value, json};
 
 use crate::error::{Error, Result};
-use crate::json::Field;
-use crate::lanes::{sum1, sum2, sum3};
 use crate::limits::{MAX_MAGNITUDE, MAX_MATRIX_DIMENSIONS};
-use crate::wire::{Reader, Writer, require};
+use crate::simd::{sum1, sum2, sum3, unit_power};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Metric {
@@ -49,8 +46,8 @@ impl Metric {
 
     fn weighted(weights: Vec<f64>) -> Result<Self> {
         let hint = "Give each dimension a weight between 0 and 1e100, and at least one above 0.";
-        if let Some(place) = weights.iter().position(|weight| !(0.0..=MAX_MAGNITUDE).contains(weight)) {
-            return Err(Error::invalid(format!("element {} of weights is {}", place + 1, weights[place]), hint));
+        if let Some(position) = weights.iter().position(|weight| !(0.0..=MAX_MAGNITUDE).contains(weight)) {
+            return Err(Error::invalid(format!("element {} of weights is {}", position + 1, weights[position]), hint));
         }
         if weights.iter().all(|weight| *weight == 0.0) {
             return Err(Error::invalid("all weights are 0", hint));
@@ -76,7 +73,7 @@ impl Metric {
         match self {
             Self::Weighted(weights) => Some(weights.len()),
             Self::Matrix(form) => Some(form.matrix.nrows()),
-            _ => None,
+            Self::L2 | Self::Cosine | Self::InnerProduct => None,
         }
     }
 
@@ -93,12 +90,18 @@ impl Metric {
 
     /// Whether `row` has a distance to anything. A zero vector has no direction.
     pub fn admits(&self, row: &[f64]) -> bool {
-        *self != Self::Cosine || row.iter().any(|value| *value != 0.0)
+        match self {
+            Self::Cosine => row.iter().any(|value| *value != 0.0),
+            Self::L2 | Self::Weighted(_) | Self::Matrix(_) | Self::InnerProduct => true,
+        }
     }
 
     /// No distance is smaller than this.
-    pub fn floor(&self) -> f64 {
-        if *self == Self::InnerProduct { f64::NEG_INFINITY } else { 0.0 }
+    pub fn least_distance(&self) -> f64 {
+        match self {
+            Self::InnerProduct => f64::NEG_INFINITY,
+            Self::L2 | Self::Weighted(_) | Self::Matrix(_) | Self::Cosine => 0.0,
+        }
     }
 
     /// ```
@@ -109,72 +112,15 @@ impl Metric {
         distance(self, a, b)
     }
 
-    /// How unlike two rows are, in the form that [twins](crate::calibration::twins) are known by.
+    /// How unlike two rows are, for finding [twins](crate::calibration::twins): a squared distance, in any unit. Under
+    /// the inner product, by which a row need not be near itself, it is 1 − cosine.
     pub fn separation(&self, a: &[f64], b: &[f64]) -> f64 {
         match self {
             Self::Cosine => self.distance(a, b),
             Self::InnerProduct if Self::Cosine.admits(a) && Self::Cosine.admits(b) => Self::Cosine.distance(a, b),
             Self::InnerProduct => 1.0,
-            _ => self.distance(a, b).powi(2),
+            Self::L2 | Self::Weighted(_) | Self::Matrix(_) => self.distance(a, b).powi(2),
         }
-    }
-
-    /// The keys `metric`, `weights` and `matrix` of the model JSON.
-    pub fn to_json(&self) -> Map<String, Value> {
-        let mut keys = Map::from_iter([("metric".to_owned(), json!(self.name()))]);
-        match self {
-            Self::Weighted(weights) => keys.insert("weights".into(), json!(weights)),
-            Self::Matrix(form) => keys.insert("matrix".into(), crate::json::from_matrix(form.matrix.view())),
-            _ => None,
-        };
-        keys
-    }
-
-    pub fn from_json(json: &Value) -> Result<Self> {
-        let root = Field::root(json)?;
-        Self::new(
-            root.optional("metric").map_or(Ok("l2"), |field| field.text())?,
-            root.optional("weights").map(|field| field.numbers()).transpose()?,
-            root.optional("matrix").map(|field| field.square()).transpose()?,
-        )
-    }
-
-    pub(crate) fn write(&self, out: &mut Writer) {
-        match self {
-            Self::L2 => out.value(0_u8),
-            Self::Cosine => out.value(1_u8),
-            Self::InnerProduct => out.value(2_u8),
-            Self::Weighted(weights) => {
-                out.value(3_u8);
-                out.array(weights);
-            }
-            Self::Matrix(form) => {
-                out.value(4_u8);
-                out.array(&form.units);
-                for square in [&form.matrix, &form.mix, &form.unmix] {
-                    out.array(&square.iter().copied().collect::<Vec<_>>());
-                }
-            }
-        }
-    }
-
-    pub(crate) fn read(input: &mut Reader) -> Result<Self> {
-        Ok(match input.value::<u8>()? {
-            0 => Self::L2,
-            1 => Self::Cosine,
-            2 => Self::InnerProduct,
-            3 => Self::Weighted(input.array()?),
-            tag => {
-                require(tag == 4, "an unknown metric")?;
-                let units: Vec<f64> = input.array()?;
-                let side = units.len();
-                let mut square = || {
-                    let values = input.array_of(side * side)?;
-                    Ok(Array2::from_shape_vec((side, side), values).expect("the length was checked"))
-                };
-                Self::Matrix(Box::new(QuadraticForm { matrix: square()?, mix: square()?, unmix: square()?, units }))
-            }
-        })
     }
 }
 
@@ -197,20 +143,13 @@ fn distance(metric: &Metric, a: &[f64], b: &[f64]) -> f64 {
     }
 }
 
-/// The power of two that brings the largest of `values` near 1.
-#[inline(always)]
-pub(crate) fn unit_power(values: &[f64]) -> f64 {
-    let exponent = values.iter().fold(0, |most, value| most.max(value.to_bits() >> 52 & 0x7ff));
-    f64::from_bits((2046 - exponent.min(2045)) << 52)
-}
-
 /// A positive semi-definite S, factored as (x − q)ᵀ S (x − q) = ‖U M (x − q)‖².
 ///
 /// U = √diag(S), and M = U⁻¹ (U⁻¹ S U⁻¹)^½ U. Taking the units out before factoring keeps a matrix over columns
 /// of very different sizes accurate, and makes M the identity when S is diagonal.
 #[derive(Clone, Debug, PartialEq)]
 pub struct QuadraticForm {
-    matrix: Array2<f64>,
+    pub(crate) matrix: Array2<f64>,
     pub(crate) units: Vec<f64>,
     pub(crate) mix: Array2<f64>,
     /// A pseudo-inverse of `mix`.
@@ -267,13 +206,18 @@ impl QuadraticForm {
             ));
         }
         for ((i, j), &entry) in matrix.indexed_iter() {
-            let (mirror, place) = (matrix[[j, i]], || format!("[{}][{}]", i + 1, j + 1));
+            let (mirror, position) = (matrix[[j, i]], || format!("[{}][{}]", i + 1, j + 1));
             if entry.is_nan() || entry.abs() > MAX_MAGNITUDE {
-                return Err(Error::invalid(format!("matrix{} is {entry}", place()), "Use values within ±1e100."));
+                return Err(Error::invalid(format!("matrix{} is {entry}", position()), "Use values within ±1e100."));
             }
             if (entry - mirror).abs() > Self::SLACK * (matrix[[i, i]] * matrix[[j, j]]).abs().sqrt() {
                 return Err(Error::invalid(
-                    format!("matrix is not symmetric: {} is {entry}, but [{}][{}] is {mirror}", place(), j + 1, i + 1),
+                    format!(
+                        "matrix is not symmetric: {} is {entry}, but [{}][{}] is {mirror}",
+                        position(),
+                        j + 1,
+                        i + 1
+                    ),
                     "Average the matrix with its transpose, which gives the same distances.",
                 ));
             }
@@ -281,7 +225,7 @@ impl QuadraticForm {
                 return Err(Error::invalid(
                     format!(
                         "matrix is not positive semi-definite: {} is {entry}, in a row whose diagonal is {}",
-                        place(),
+                        position(),
                         matrix[[i, i]]
                     ),
                     "Each diagonal entry must be positive, or 0 with its whole row.",

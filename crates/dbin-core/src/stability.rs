@@ -1,8 +1,9 @@
 //! Stability (the paper's section 5): how much farther a cluster's rows lie from another cluster than from their own.
 
-use crate::lanes::squared_gaps;
-use crate::mixture::flat;
-use crate::search::Engine;
+use crate::prepared::PreparedModel;
+use crate::rows::flat;
+use crate::simd::l2_squared_each;
+use crate::statistics::median;
 
 /// The paper's Δ > 1 is a limit in the dimension. At finite dimensions, clusters this far apart seldom hold each
 /// other's neighbours.
@@ -23,17 +24,17 @@ pub struct Stability {
 }
 
 impl Stability {
-    pub fn of(engine: &Engine) -> Self {
-        let mixture = &engine.model.mixture;
+    pub fn of(prepared: &PreparedModel) -> Self {
+        let mixture = &prepared.model.mixture;
         let count = mixture.clusters();
-        let (mut gaps, mut rivals, mut leaders) = (vec![0.0; count], Vec::new(), (0..count).collect::<Vec<_>>());
+        let (mut squared, mut rivals, mut leaders) = (vec![0.0; count], Vec::new(), (0..count).collect::<Vec<_>>());
         for own in 0..count {
-            (engine.checkpoint)();
-            squared_gaps(mixture.mean(own), flat(mixture.means.view()), &mut gaps);
-            let spread = |cluster| f64::from(engine.spreads.total(cluster));
+            prepared.host.check_interrupts();
+            l2_squared_each(mixture.centroid(own), flat(mixture.centroids.view()), &mut squared);
+            let variance = |cluster| f64::from(mixture.total_variance(cluster));
             let rival = |cluster: usize| Rival {
                 cluster,
-                delta: (f64::from(gaps[cluster]) + spread(own) + spread(cluster)) / (2.0 * spread(own)),
+                delta: (f64::from(squared[cluster]) + variance(own) + variance(cluster)) / (2.0 * variance(own)),
             };
             let others = (0..count).filter(|&other| other != own).map(rival);
             for close in others.clone().filter(|rival| rival.delta < STABLE) {
@@ -51,7 +52,7 @@ impl Stability {
     /// The least Δ of the median cluster.
     pub fn typical(&self) -> Option<f64> {
         let deltas: Vec<f64> = self.rivals.iter().flatten().map(|rival| rival.delta).collect();
-        (!deltas.is_empty()).then(|| crate::space::quantile(deltas, 0.5))
+        (!deltas.is_empty()).then(|| median(deltas))
     }
 
     /// The share of the rows that a search scans if it reads just the query's own group.

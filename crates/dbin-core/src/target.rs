@@ -1,4 +1,4 @@
-//! What a user asks of an answer, and how its allowance for error is shared out.
+//! What a user asks of an answer. The *allowance* is the error that it leaves room for: 0.05 at a target of 0.95.
 
 use statrs::distribution::{ContinuousCDF, Normal};
 
@@ -14,6 +14,12 @@ pub enum Target {
 
 /// The part of the allowance that goes to rows ruled out by their codes. Unscanned clusters get the rest.
 const CODE_SHARE: f64 = 0.05;
+/// The most that they get, so that a lax target does not lower the confidence of every answer.
+const MAX_CODE_ALLOWANCE: f64 = 0.005;
+/// No one answer may be more than so many times as likely to be wrong as the target allows on average,
+const MAX_MISS_FACTOR: f64 = 10.0;
+/// nor have less than this share of the target as its confidence.
+const MIN_CONFIDENCE_SHARE: f64 = 0.5;
 
 impl Target {
     pub const EXACT: Self = Self::Tolerance(1.0);
@@ -40,6 +46,10 @@ impl Target {
         ))
     }
 
+    pub fn is_exact(self) -> bool {
+        self.value() >= 1.0
+    }
+
     pub fn is_recall(self) -> bool {
         matches!(self, Self::Recall(_))
     }
@@ -55,7 +65,7 @@ impl Target {
         if self.is_recall() { Self::Recall(value) } else { Self::Tolerance(value) }
     }
 
-    pub(crate) fn cluster_budget(self) -> f64 {
+    pub(crate) fn cluster_allowance(self) -> f64 {
         (1.0 - self.value()) * (1.0 - CODE_SHARE)
     }
 
@@ -63,16 +73,16 @@ impl Target {
     /// that has its recall is often not exact, the more so the larger k is.
     pub(crate) fn least_confidence(self, k: usize) -> f64 {
         let exact = if self.is_recall() { self.value().powf(k as f64) } else { self.value() };
-        (exact / 2.0).max(1.0 - 10.0 * (1.0 - exact))
+        (exact * MIN_CONFIDENCE_SHARE).max(1.0 - MAX_MISS_FACTOR * (1.0 - exact))
     }
 
     /// The chance, at most, that a code rules out any of the k nearest rows.
-    pub(crate) fn code_budget(self) -> f64 {
-        ((1.0 - self.value()) * CODE_SHARE).min(0.005)
+    pub(crate) fn code_allowance(self) -> f64 {
+        ((1.0 - self.value()) * CODE_SHARE).min(MAX_CODE_ALLOWANCE)
     }
 
-    /// The standard errors of margin that keep the codes within their budget, by the union bound.
-    pub(crate) fn deviations(self, k: usize) -> f32 {
-        -Normal::standard().inverse_cdf(self.code_budget() / k as f64) as f32
+    /// The standard errors of margin that keep the codes within their allowance, by the union bound.
+    pub(crate) fn standard_errors(self, k: usize) -> f32 {
+        -Normal::standard().inverse_cdf(self.code_allowance() / k as f64) as f32
     }
 }

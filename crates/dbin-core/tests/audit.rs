@@ -1,7 +1,7 @@
-//! The audit's account, driven by simulated searches whose chance of a miss is known.
+//! The audit's controller, driven by simulated searches whose chance of a miss is known.
 
-use dbin_core::audit::{Account, MIN_LEARNED, Sampling, Step, Verdict};
-use dbin_core::search::{Answer, Course, Request};
+use dbin_core::audit::{Controller, MIN_LEARNED, Sampling, Step, Verdict};
+use dbin_core::search::{Answer, AuditReport, Request};
 use dbin_core::target::Target;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus as Random;
@@ -17,15 +17,15 @@ const CHECK_COST: f64 = 30.0;
 struct Traffic {
     /// The chance of a miss under the table's calibration.
     miss: f64,
-    position: f32,
+    profile: f32,
     distinct: u32,
 }
 
-const LIKE_ROWS: Traffic = Traffic { miss: CALIBRATED, position: 0.0, distinct: u32::MAX };
-const QUESTIONS: Traffic = Traffic { miss: 0.12, position: 0.3, distinct: u32::MAX };
+const LIKE_ROWS: Traffic = Traffic { miss: CALIBRATED, profile: 0.0, distinct: u32::MAX };
+const QUESTIONS: Traffic = Traffic { miss: 0.12, profile: 0.3, distinct: u32::MAX };
 
 struct Simulation {
-    account: Account,
+    controller: Controller,
     random: Random,
     checks: u32,
     calibrations: u32,
@@ -33,38 +33,40 @@ struct Simulation {
 
 impl Simulation {
     fn new(seed: u64) -> Self {
-        Self { account: Account::default(), random: Random::seed_from_u64(seed), checks: 0, calibrations: 0 }
+        Self { controller: Controller::default(), random: Random::seed_from_u64(seed), checks: 0, calibrations: 0 }
     }
 
     fn miss(&self, traffic: Traffic) -> f64 {
-        let unscaled = if self.account.has_learned() { traffic.miss.min(CALIBRATED) } else { traffic.miss };
-        unscaled / f64::from(self.account.strictness())
+        let unscaled = if self.controller.has_learned() { traffic.miss.min(CALIBRATED) } else { traffic.miss };
+        unscaled / f64::from(self.controller.strictness())
     }
 
     fn serve(&mut self, traffic: Traffic, searches: u32) {
         for _ in 0..searches {
-            let position = [traffic.position + self.random.random::<f32>(), 0.0];
-            let course = Course { position: Some(position), ..Course::default() };
-            self.account.served(GENERATION, Request::new(10, TARGET), &Answer { course, ..Answer::default() }, 1.0);
-            let check = match self.account.sampling() {
-                Sampling::Eager => self.account.wants_checks(),
+            let profile = [traffic.profile + self.random.random::<f32>(), 0.0];
+            let report = AuditReport { profile: Some(profile), ..AuditReport::default() };
+            self.controller.served(GENERATION, Request::new(10, TARGET), &Answer { report, ..Answer::default() }, 1.0);
+            let check = match self.controller.sampling() {
+                Sampling::Eager => self.controller.wants_checks(),
                 Sampling::Steady(rate) if self.random.random_bool(rate) => true,
                 Sampling::Steady(_) => continue,
             };
-            self.account.received(false, 100, self.account.wants_queries());
+            self.controller.received(false, 100, self.controller.wants_queries());
             if check {
                 let luck = self.random.random::<f64>();
                 let (missed, would_have) = (luck < self.miss(traffic), luck < traffic.miss);
-                self.account.checked(Verdict::new(TARGET, 10, missed.into(), would_have.into(), false));
-                self.account.spent(CHECK_COST, 1);
+                self.controller.checked(Verdict::new(TARGET, 10, missed.into(), would_have.into(), false));
+                self.controller.spent(CHECK_COST, 1);
                 self.checks += 1;
             }
-            match self.account.step(GENERATION) {
-                Some(Step::Learn) if traffic.distinct < MIN_LEARNED => drop(self.account.could_not_learn(GENERATION)),
-                Some(Step::Learn) => {
-                    (self.calibrations, ()) = (self.calibrations + 1, self.account.learned(GENERATION))
+            match self.controller.step(GENERATION) {
+                Some(Step::Learn) if traffic.distinct < MIN_LEARNED => {
+                    drop(self.controller.could_not_learn(GENERATION))
                 }
-                _ => drop(self.account.lets_go_of_queries()),
+                Some(Step::Learn) => {
+                    (self.calibrations, ()) = (self.calibrations + 1, self.controller.learned(GENERATION))
+                }
+                _ => drop(self.controller.lets_go_of_queries()),
             }
         }
     }
@@ -94,15 +96,15 @@ fn a_shortfall_is_mended_within_5_000_searches_and_the_correction_lapses_afterwa
         assert_eq!(simulation.miss(QUESTIONS), CALIBRATED, "seed {seed}");
         assert!(simulation.calibrations <= 4, "seed {seed}");
         simulation.serve(QUESTIONS, 200_000);
-        assert!(simulation.account.has_learned(), "seed {seed}");
+        assert!(simulation.controller.has_learned(), "seed {seed}");
         simulation.serve(LIKE_ROWS, 10_000_000 / if seed < 5 { 1 } else { 1_000 });
-        assert!(seed >= 5 || !simulation.account.is_corrected(), "seed {seed}");
+        assert!(seed >= 5 || !simulation.controller.is_corrected(), "seed {seed}");
     }
 }
 
 #[test]
-fn a_shortfall_that_no_position_betrays_is_found_by_steady_checks() {
-    let (mut simulation, hidden) = (Simulation::new(1), Traffic { position: 0.0, ..QUESTIONS });
+fn a_shortfall_that_no_profile_betrays_is_found_by_steady_checks() {
+    let (mut simulation, hidden) = (Simulation::new(1), Traffic { profile: 0.0, ..QUESTIONS });
     simulation.serve(LIKE_ROWS, 20_000);
     simulation.serve(hidden, 3_000_000);
     assert_eq!(simulation.miss(hidden), CALIBRATED);
@@ -114,6 +116,6 @@ fn queries_too_few_to_calibrate_on_get_stricter_thresholds_and_the_audit_settles
         let (mut simulation, few) = (Simulation::new(seed), Traffic { miss: 0.4, distinct: 50, ..QUESTIONS });
         simulation.serve(few, 20_000);
         assert!((0.012..0.06).contains(&simulation.miss(few)), "seed {seed}: {}", simulation.miss(few));
-        assert!(matches!(simulation.account.sampling(), Sampling::Steady(_)), "seed {seed}");
+        assert!(matches!(simulation.controller.sampling(), Sampling::Steady(_)), "seed {seed}");
     }
 }

@@ -4,12 +4,16 @@ mod common;
 
 use common::MemoryIndex;
 use dbin_core::calibration::Calibration;
-use dbin_core::codes::{Codec, Probe, Shelf};
 use dbin_core::fit::FitOptions;
+use dbin_core::format::code::{CodeBlock, Quantizer};
+use dbin_core::format::json::Document;
+use dbin_core::format::model::Extent;
+use dbin_core::host::Standalone;
 use dbin_core::metric::Metric;
 use dbin_core::mixture::Covariance;
-use dbin_core::mixture::Extent;
-use dbin_core::model::{Document, Model};
+use dbin_core::quantized_query::{Margin, QuantizedQuery};
+
+use dbin_core::model::Model;
 use dbin_core::search::Request;
 use dbin_core::target::Target;
 use ndarray::Array2;
@@ -68,7 +72,7 @@ fn any_options(random: &mut Random, dimensions: usize) -> FitOptions {
 fn margins_hold_always_when_certain_and_as_often_as_promised_otherwise() {
     let mut random = Random::seed_from_u64(1);
     for width in [1, 2, 7, 32, 33, 100, 784, 3_001] {
-        let (codec, mean) = (Codec::new(width, random.random()), vec![0.5; width]);
+        let (quantizer, mean) = (Quantizer::new(width, random.random()), vec![0.5; width]);
         let (mut outside, trials) = (0, 1_500);
         for trial in 0..trials {
             // Sparse vectors are the hardest for a fast rotation to spread.
@@ -81,20 +85,23 @@ fn margins_hold_always_when_certain_and_as_often_as_promised_otherwise() {
                     .for_each(|(i, x)| *x = 0.5 + if trial % 2 == 0 || i == kept { *x } else { 0.0 });
                 values
             };
-            let (row, query, mut code) = (draw(), draw(), vec![0; codec.stride()]);
-            let entry = codec.encode(7, &row, &mean, &mut code, &mut Vec::new());
-            assert!(codec.describes(entry, &code, &row, &mean));
+            let (row, query, mut code) = (draw(), draw(), vec![0; quantizer.code_size()]);
+            let entry = quantizer.encode(7, &row, &mean, &mut code, &mut Vec::new());
+            assert!(quantizer.decodes_to(entry, &code, &row, &mean));
             let truth: f64 = row.iter().zip(&query).map(|(a, b)| (a - b).powi(2)).sum();
-            let is_outside = |deviations: f32| {
-                let (mut probe, mut found) = (Probe::default(), None);
-                probe.aim(&codec, &query, &mean, deviations);
-                let shelf = Shelf { tags: &[entry.tag], norms: &[entry.norm], scales: &[entry.scale], codes: &code };
-                probe.score(&codec, shelf, f32::INFINITY, |candidate| found.insert(candidate).estimate + f32::INFINITY);
-                let found = found.expect("nothing is ruled out by an infinite limit");
-                (f64::from(found.estimate) - truth).abs() > f64::from(found.margin)
+            let is_outside = |margin: Margin| {
+                let (mut quantized, mut found) = (QuantizedQuery::new(margin), None);
+                quantized.quantize(&quantizer, &query, &mean);
+                let block =
+                    CodeBlock { headers: &[entry.header], norms: &[entry.norm], scales: &[entry.scale], codes: &code };
+                quantized.score(&quantizer, block, f32::INFINITY, |_, estimate| {
+                    found.insert(estimate).margin + f32::INFINITY
+                });
+                let found = found.expect("nothing is ruled out by an infinite cutoff");
+                (f64::from(found.squared_distance) - truth).abs() > f64::from(found.margin)
             };
-            assert!(!is_outside(f32::INFINITY), "width {width}, trial {trial}");
-            outside += usize::from(is_outside(2.0));
+            assert!(!is_outside(Margin::Certain), "width {width}, trial {trial}");
+            outside += usize::from(is_outside(Margin::StandardErrors(2.0)));
         }
         // A normal error passes two standard errors 4.6% of the time.
         assert!(outside < trials * 6 / 100, "width {width}: {outside} of {trials}");
@@ -132,9 +139,9 @@ fn an_exact_search_equals_brute_force_for_any_metric_model_and_filter() {
 fn the_model_depends_on_neither_the_order_of_the_rows_nor_the_threads() {
     let mut random = Random::seed_from_u64(2);
     let (mut rows, options) = (awkward_rows(&mut random, 5_000, 6), any_options(&mut random, 6));
-    let first = MemoryIndex::build(&rows, &options, 1 << 16, 1).engine.model;
+    let first = MemoryIndex::build(&rows, &options, 1 << 16, 1).prepared.model;
     rows.sort_by(|a, b| a[0].total_cmp(&b[0]));
-    assert_eq!(MemoryIndex::build(&rows, &options, 1 << 16, 3).engine.model, first);
+    assert_eq!(MemoryIndex::build(&rows, &options, 1 << 16, 3).prepared.model, first);
 }
 
 #[test]
@@ -143,7 +150,7 @@ fn no_cluster_is_empty() {
         let mut random = Random::seed_from_u64(seed);
         let (rows, options) = (awkward_rows(&mut random, 2_000, 3), any_options(&mut random, 3));
         let index = MemoryIndex::build(&rows, &options, 1 << 20, 1);
-        assert!(index.population.tallies.iter().all(|tally| tally.present > 0), "seed {seed}");
+        assert!(index.stats.clusters.iter().all(|cluster| cluster.present > 0), "seed {seed}");
     }
 }
 
@@ -173,15 +180,20 @@ fn damaged(random: &mut Random, bytes: &[u8]) -> (Vec<u8>, bool) {
 fn stored_bytes_read_back_whole_and_damaged_ones_are_refused_without_a_panic() {
     for seed in 0..15 {
         small_index(seed, |random, index, _| {
-            let (model, calibration) = (index.engine.model.to_bytes(), index.calibration.to_bytes());
-            assert_eq!(Model::from_bytes(&model[..], Extent::Whole).as_ref(), Ok(&index.engine.model));
+            let (model, calibration) = (index.prepared.model.to_bytes(), index.calibration.to_bytes());
+            assert_eq!(Model::from_bytes(&model[..], Extent::Whole, &Standalone).as_ref(), Ok(&index.prepared.model));
             assert_eq!(Calibration::from_bytes(&calibration[..]).as_ref(), Ok(&index.calibration));
-            let lean = Model::from_bytes(&model[..], Extent::Lean).unwrap();
-            assert_eq!(lean.mixture.means, index.engine.model.mixture.means);
+            let for_search = Model::from_bytes(&model[..], Extent::ForSearch, &Standalone).unwrap();
+            assert_eq!(for_search.mixture.centroids, index.prepared.model.mixture.centroids);
             for _ in 0..500 {
                 let (bytes, resealed) = damaged(random, &model);
-                assert!(Model::from_bytes(&bytes[..], Extent::Whole).is_err() || resealed);
-                assert!(Model::from_bytes(&bytes[..], Extent::Lean).ok().is_none_or(|read| read == lean) || resealed);
+                assert!(Model::from_bytes(&bytes[..], Extent::Whole, &Standalone).is_err() || resealed);
+                assert!(
+                    Model::from_bytes(&bytes[..], Extent::ForSearch, &Standalone)
+                        .ok()
+                        .is_none_or(|read| read == for_search)
+                        || resealed
+                );
                 let (bytes, resealed) = damaged(random, &calibration);
                 assert!(Calibration::from_bytes(&bytes[..]).is_err() || resealed);
             }
@@ -209,20 +221,22 @@ fn spoil(random: &mut Random, json: &mut Value) {
 fn model_json_reads_back_and_spoiled_json_is_refused_or_usable() {
     for seed in 0..15 {
         small_index(seed, |random, index, options| {
-            let (model, FitOptions { metric, covariance, seed, .. }) = (&index.engine.model, options.clone());
+            let (model, FitOptions { metric, covariance, seed, .. }) = (&index.prepared.model, options.clone());
             let json = Document { columns: vec!["v".into()], metric, covariance, seed, model: Some(model.clone()) }
-                .to_json(|| {});
-            let read = Document::from_json(&json, || {}).unwrap().model.unwrap();
-            assert_eq!(read.space, model.space);
-            assert!((&read.mixture.means - &model.mixture.means).iter().all(|gap| gap.abs() < 1e-5));
+                .to_json(&Standalone);
+            let read = Document::from_json(&json, &Standalone).unwrap().model.unwrap();
+            assert_eq!(read.transform, model.transform);
+            assert!(
+                (&read.mixture.centroids - &model.mixture.centroids).iter().all(|difference| difference.abs() < 1e-5)
+            );
             let mut refused = 0;
             for _ in 0..300 {
                 let mut json = json.clone();
                 spoil(random, &mut json);
-                match Document::from_json(&json, || {}) {
+                match Document::from_json(&json, &Standalone) {
                     Ok(Document { model: Some(model), .. }) => {
                         assert!(
-                            model.mixture.means.iter().chain(&model.mixture.variances).all(|x| x.is_finite()),
+                            model.mixture.centroids.iter().chain(&model.mixture.variances).all(|x| x.is_finite()),
                             "{json}"
                         );
                     }

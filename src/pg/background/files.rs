@@ -6,11 +6,12 @@
 use std::io::{ErrorKind, Result};
 use std::path::{Path, PathBuf};
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::Oid;
 
 use crate::pg::error::{Code, fail};
 use crate::pg::process::database;
 use crate::pg::relation::Kind;
+use crate::pg::syscache::database_exists;
 
 /// Every server process runs in the data directory.
 const FOLDER: &str = "pg_stat_tmp/dbin";
@@ -69,9 +70,7 @@ pub fn remove_orphans() {
     let is_orphan = |path: &Path| {
         let (owner, index) = path.file_stem()?.to_str()?.split_once('_')?;
         let (owner, index) = (owner.parse::<u32>().ok()?, index.parse::<u32>().ok()?);
-        // SAFETY: a catalog lookup.
-        let dropped = unsafe { pg_sys::get_database_name(owner.into()) }.is_null();
-        Some(dropped || owner == database() && Kind::of(index.into()) != Some(Kind::Index))
+        Some(!database_exists(owner.into()) || owner == database() && Kind::of(index.into()) != Some(Kind::Index))
     };
     let paths: Vec<PathBuf> =
         std::fs::read_dir(FOLDER).into_iter().flatten().flatten().map(|entry| entry.path()).collect();

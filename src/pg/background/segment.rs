@@ -11,11 +11,15 @@ use pgrx::pg_sys::{self, LWLockMode::LW_EXCLUSIVE};
 
 use crate::pg::error::log;
 use crate::pg::guard::attempt;
-use crate::pg::memory::within;
+use crate::pg::memory::Memory;
 
-/// `AddinShmemInitLock`'s place among PostgreSQL's own locks.
+/// `AddinShmemInitLock`'s index among PostgreSQL's own locks.
 const INITIALISATION_LOCK: usize = 21;
+/// A failure is logged each time.
 const RETRY_AFTER: Duration = Duration::from_secs(60);
+
+/// The class of SQLSTATE that cancels and shutdowns have.
+const CANCELS: &str = "57";
 
 #[repr(transparent)]
 pub struct Lock(UnsafeCell<pg_sys::LWLock>);
@@ -83,7 +87,7 @@ impl<T: Contents> Segment<T> {
         let worth_trying =
             || unsafe { pg_sys::IsUnderPostmaster } && self.failed_at.get().is_none_or(|at| at.elapsed() > RETRY_AFTER);
         if self.contents.get().is_none() && worth_trying() {
-            match attempt(|sqlstate| !sqlstate.starts_with("57"), attach::<T>) {
+            match attempt(|sqlstate| !sqlstate.starts_with(CANCELS), attach::<T>) {
                 Ok(contents) => self.contents.set(Some(contents)),
                 Err(reason) => {
                     log(format!("{} goes without shared memory: {reason}", T::NAME.to_string_lossy()));
@@ -109,7 +113,7 @@ fn attach<T: Contents>() -> &'static T {
         if !found {
             *handle = 0;
         }
-        let segment = within(pg_sys::TopMemoryContext, || match *handle {
+        let segment = Memory::new(pg_sys::TopMemoryContext).enter(|| match *handle {
             0 => pg_sys::dsm_create(size, 0),
             known => pg_sys::dsm_attach(known),
         });

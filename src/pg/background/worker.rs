@@ -2,7 +2,6 @@
 //!
 //! A job has at most one worker in a database. A worker never makes anyone wait: see [`yielding`].
 
-use std::cell::Cell;
 use std::ffi::{CStr, c_char};
 use std::time::Duration;
 
@@ -11,7 +10,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::segment::Guarded;
 use super::yielding;
-use crate::pg::datum::to_server;
+use crate::pg::encoding::to_server;
 use crate::pg::ffi;
 use crate::pg::guard::guard;
 use crate::pg::process::{Timestamp, check_interrupts, database, poll_regularly};
@@ -33,9 +32,9 @@ const SETTINGS: &[(&CStr, &CStr)] = &[
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-struct Post {
+struct Slot {
     called_at: Timestamp,
-    /// 0 if the post is free.
+    /// 0 if the slot is free.
     database: u32,
     /// 0 until the worker has started.
     pid: i32,
@@ -46,11 +45,11 @@ struct Post {
 /// A job's workers, in shared memory.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(transparent)]
-pub struct Roster([Post; MAX_WORKERS]);
+pub struct WorkerSlots([Slot; MAX_WORKERS]);
 
-impl Roster {
-    fn post(&mut self, database: u32) -> Option<&mut Post> {
-        self.0.iter_mut().find(|post| post.database == database)
+impl WorkerSlots {
+    fn slot(&mut self, database: u32) -> Option<&mut Slot> {
+        self.0.iter_mut().find(|slot| slot.database == database)
     }
 }
 
@@ -60,22 +59,24 @@ pub struct Job {
     pub name: &'static CStr,
     /// The exported function that calls [`Self::work`].
     pub entry: &'static CStr,
-    pub roster: &'static Guarded<Roster>,
+    pub slots: &'static Guarded<WorkerSlots>,
 }
 
 /// What a job does in its worker, beside the work itself.
-#[derive(Clone, Copy)]
-pub struct Hooks {
+pub trait Hooks {
     /// Called about twenty times a second, wherever the work could be cancelled.
-    pub poll: fn(),
-    /// Called as the worker ends, with its database and whether that is by an error or a signal. Its post is free by then.
+    fn poll(&self);
+
+    /// Called as the worker ends, with its database and whether that is by an error or a signal. Its slot is free by then.
     /// It must not raise an error.
-    pub ended: fn(u32, bool),
+    fn ended(&self, database: u32, failed: bool);
 }
 
-thread_local! {
-    /// In a worker: its job and its database.
-    static OWN: Cell<Option<(Job, Hooks, u32)>> = const { Cell::new(None) };
+/// The argument of [`on_exit`].
+struct Running {
+    job: Job,
+    hooks: &'static dyn Hooks,
+    database: u32,
 }
 
 impl Job {
@@ -83,14 +84,14 @@ impl Job {
     /// those should then make the call as it leaves. False if the server has no worker free.
     pub fn call(self, database: u32) -> bool {
         let now = Timestamp::now();
-        let must_start = self.roster.with(|roster| {
-            let is_lost = |post: &&mut Post| post.pid == 0 && now > post.called_at + START_WITHIN;
-            roster.0.iter_mut().filter(is_lost).for_each(|post| *post = Post::zeroed());
-            if let Some(post) = roster.post(database) {
-                post.calls += 1;
+        let must_start = self.slots.with(|slots| {
+            let is_lost = |slot: &&mut Slot| slot.pid == 0 && now > slot.called_at + START_WITHIN;
+            slots.0.iter_mut().filter(is_lost).for_each(|slot| *slot = Slot::zeroed());
+            if let Some(slot) = slots.slot(database) {
+                slot.calls += 1;
                 return false;
             }
-            roster.post(0).map(|post| *post = Post { called_at: now, database, pid: 0, calls: 0 }).is_some()
+            slots.slot(0).map(|slot| *slot = Slot { called_at: now, database, pid: 0, calls: 0 }).is_some()
         });
         let refused = must_start && !self.start(database);
         if refused {
@@ -119,22 +120,22 @@ impl Job {
     }
 
     fn vacate(self, database: u32, pid: i32) {
-        self.roster
-            .with(|roster| roster.post(database).filter(|post| post.pid == pid).map(|post| *post = Post::zeroed()));
+        self.slots.with(|slots| slots.slot(database).filter(|slot| slot.pid == pid).map(|slot| *slot = Slot::zeroed()));
     }
 
     /// In the new worker, whose entry was given `argument`: connects as a superuser and runs `work`.
-    pub fn work(self, argument: Datum, hooks: Hooks, work: impl FnOnce()) {
+    pub fn work(self, argument: Datum, hooks: &'static dyn Hooks, work: impl FnOnce()) {
         let (database, pid) = (argument.value() as u32, std::process::id() as i32);
-        OWN.set(Some((self, hooks, database)));
+        let running = Box::into_raw(Box::new(Running { job: self, hooks, database }));
         // SAFETY: a worker's start, as `worker_spi` has it. The default handler of SIGTERM would not wait for a safe point.
         unsafe {
-            pg_sys::before_shmem_exit(Some(on_exit), Datum::null());
+            pg_sys::before_shmem_exit(Some(on_exit), running.into());
             ffi::die_at_next_interrupt_check_on_sigterm();
             pg_sys::BackgroundWorkerUnblockSignals();
         }
-        let claim = |roster: &mut Roster| roster.post(database).filter(|post| post.pid == 0).map(|post| post.pid = pid);
-        if self.roster.with(claim).is_none() {
+        let claim =
+            |slots: &mut WorkerSlots| slots.slot(database).filter(|slot| slot.pid == 0).map(|slot| slot.pid = pid);
+        if self.slots.with(claim).is_none() {
             return;
         }
         // SAFETY: called once, and the settings are C strings.
@@ -145,37 +146,37 @@ impl Job {
                 pg_sys::SetConfigOption(name.as_ptr(), value.as_ptr(), context, source);
             }
         }
-        poll_regularly(poll);
+        poll_regularly(Box::leak(Box::new(move || poll(hooks))));
         work();
     }
 
-    /// In the worker: gives up its post, unless it has been called since it last asked.
+    /// In the worker: gives up its slot, unless it has been called since it last asked.
     pub fn may_leave(self) -> bool {
         let database = database();
-        self.roster.with(|roster| {
-            let post = roster.post(database).expect("a worker has its post");
-            let idle = std::mem::take(&mut post.calls) == 0;
-            post.database = if idle { 0 } else { database };
+        self.slots.with(|slots| {
+            let slot = slots.slot(database).expect("a worker has its post");
+            let idle = std::mem::take(&mut slot.calls) == 0;
+            slot.database = if idle { 0 } else { database };
             idle
         })
     }
 }
 
-fn poll() {
+fn poll(hooks: &dyn Hooks) {
     if yielding::is_in_the_way() {
         // SAFETY: ends the process as a termination would, from a point at which that is allowed.
         unsafe { pg_sys::proc_exit(0) };
     }
-    OWN.get().inspect(|(_, hooks, _)| (hooks.poll)());
+    hooks.poll();
 }
 
-unsafe extern "C-unwind" fn on_exit(code: i32, _argument: Datum) {
-    let Some((job, hooks, database)) = OWN.take() else { return };
-    // SAFETY: PostgreSQL calls it.
+unsafe extern "C-unwind" fn on_exit(code: i32, running: Datum) {
+    // SAFETY: PostgreSQL calls it, with the argument that was never freed.
     unsafe {
         guard(|| {
+            let Running { job, hooks, database } = *running.cast_mut_ptr::<Running>();
             job.vacate(database, std::process::id() as i32);
-            (hooks.ended)(database, code != 0);
+            hooks.ended(database, code != 0);
         });
     }
 }

@@ -1,6 +1,6 @@
 //! The verdicts on audited searches, added up.
 
-use crate::search::Found;
+use crate::search::Neighbour;
 use crate::target::Target;
 
 /// What one search delivered: 0 or 1 for a tolerance, and its recall for a recall.
@@ -27,9 +27,14 @@ impl Verdict {
     }
 
     /// How many rows of `answer` would give way to nearer ones among `others`. Both come nearest first, and `others`
-    /// has no row of the answer. A row is nearer only by more than `uncertainty`.
-    pub fn missed(answer: &[Found], others: &[Found], uncertainty: f64) -> usize {
-        answer.iter().rev().zip(others).take_while(|(own, other)| other.distance + uncertainty < own.distance).count()
+    /// has no row of the answer. A row is nearer only by more than `rounding_error`.
+    pub fn missed(answer: &[Neighbour], others: &[Neighbour], rounding_error: f64) -> usize {
+        answer
+            .iter()
+            .rev()
+            .zip(others)
+            .take_while(|(own, other)| other.distance + rounding_error < own.distance)
+            .count()
     }
 }
 
@@ -49,7 +54,7 @@ impl Score {
     /// Whenever the count passes `memory`, all earlier verdicts lose half their weight.
     pub fn add(&mut self, verdict: Verdict, memory: f64) {
         if self.count >= memory {
-            bytemuck::cast_mut::<_, [f64; 8]>(self).iter_mut().for_each(|sum| *sum /= 2.0);
+            bytemuck::cast_slice_mut::<_, f64>(std::slice::from_mut(self)).iter_mut().for_each(|sum| *sum /= 2.0);
         }
         let Self { count, asked, delivered, at_most, uncorrected } = self;
         (*count, *asked) = (*count + 1.0, *asked + verdict.target.value());
@@ -74,7 +79,8 @@ impl Score {
 
     /// A 95% interval for what all the searches delivered, audited or not.
     pub fn interval(&self) -> [f64; 2] {
-        [self.delivered_bound(-1.96), self.bound(self.at_most, 1.96)]
+        const Z_95: f64 = 1.96;
+        [self.delivered_bound(-Z_95), self.bound(self.at_most, Z_95)]
     }
 
     /// The end of an interval that reaches `z` standard errors up, or down if `z` is negative.
@@ -135,7 +141,8 @@ mod tests {
 
     #[test]
     fn ties_and_rounding_are_no_misses() {
-        let rows = |distances: &[f64]| distances.iter().map(|&distance| Found { distance, row: 0 }).collect::<Vec<_>>();
+        let rows =
+            |distances: &[f64]| distances.iter().map(|&distance| Neighbour { distance, tid: 0 }).collect::<Vec<_>>();
         let answer = rows(&[1.0, 2.0, 3.0]);
         assert_eq!(Verdict::missed(&answer, &rows(&[3.0, 4.0]), 0.0), 0);
         assert_eq!(Verdict::missed(&answer, &rows(&[2.999, 4.0]), 0.01), 0);

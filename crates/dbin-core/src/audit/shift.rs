@@ -8,6 +8,8 @@ const SHIFT: f64 = 0.4;
 const LEAST_SPREAD: f64 = 0.01;
 /// Shifts that may be reported in quick succession.
 const BURST: f64 = 4.0;
+/// The reference stops growing at so many windows, so that it does not follow a slow shift.
+const REFERENCE_WINDOWS: f64 = 8.0;
 
 #[derive(Clone, Copy, Debug, Default, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C)]
@@ -65,7 +67,7 @@ impl Monitor {
         }
         let window = std::mem::take(&mut self.window);
         if self.reference.count == 0.0 || !window.differs_from(&self.reference) {
-            if self.reference.count < 8.0 * WINDOW {
+            if self.reference.count < REFERENCE_WINDOWS * WINDOW {
                 self.reference.merge(window);
             }
             return false;

@@ -17,7 +17,8 @@
 //! half-plane on which ψ is real: a root found there is the right one.
 
 use std::f64::consts::{PI, TAU};
-use std::ops::{Add, Div, Mul, Sub};
+
+use num_complex::Complex64 as Complex;
 
 use super::saddle::Saddle;
 
@@ -31,15 +32,24 @@ const MAX_WORK: usize = 800_000;
 const MAX_CORRECTIONS: usize = 5;
 /// How many factors share one logarithm; few enough that their product stays in range.
 const FACTORS_PER_LOG: usize = 32;
+/// The evaluations that a call may make however many groups there are: enough for the first pass.
+const MIN_EVALUATIONS: usize = 50;
+/// Cutting the path short and misplacing a point may each cost this share of the tolerance.
+const NEGLIGIBLE_SHARE: f64 = 0.01;
+/// Far along the path errors weigh nothing, but a point must still be this near, squared, to predict the next.
+const MAX_LAST_SQUARED: f64 = 1e-3;
 
 /// Returns R, refined until the smaller tail changes by less than the relative `tolerance`.
 ///
 /// If the allowance of work runs out first, this is the last complete estimate.
 pub(super) fn remainder(saddle: &Saddle, tolerance: f64) -> f64 {
-    // Both cutting the path short and misplacing a point should cost much less than the tolerance.
-    let negligible = 0.01 * tolerance;
+    let negligible = NEGLIGIBLE_SHARE * tolerance;
     let end = (-2.0 * negligible.ln()).sqrt();
-    let mut path = Path { saddle, negligible, allowance: MAX_EVALUATIONS.min((MAX_WORK / saddle.terms.len()).max(50)) };
+    let mut path = Path {
+        saddle,
+        negligible,
+        allowance: MAX_EVALUATIONS.min((MAX_WORK / saddle.terms.len()).max(MIN_EVALUATIONS)),
+    };
     let origin = Point {
         tau: 0.0,
         zeta: Complex::new(0.0, 0.0),
@@ -80,7 +90,7 @@ fn trapezoid<'a>(saddle: &Saddle, points: impl Iterator<Item = &'a Point>, step:
     let integrand = |point: &Point| {
         let square = point.tau * point.tau;
         let pole = saddle.w / (square + saddle.w * saddle.w);
-        (-0.5 * square).exp() * ((point.velocity / (point.zeta + saddle.u)).im - pole)
+        (-0.5 * square).exp() * ((point.velocity * recip(point.zeta + saddle.u)).im - pole)
     };
     (saddle.leading_remainder + 2.0 * points.skip(1).map(integrand).sum::<f64>()) * step / TAU.sqrt()
 }
@@ -122,23 +132,23 @@ impl Path<'_> {
         let mut zeta = from.zeta + (from.velocity + from.acceleration * (0.5 * length)) * length;
         let depth = 0.5 * tau * tau;
         // A last correction of relative size ε leaves ε² in the velocity, which the integral weights by exp(−τ²/2).
-        let last_squared = (self.negligible * depth.exp()).min(1e-3);
+        let last_squared = (self.negligible * depth.exp()).min(MAX_LAST_SQUARED);
         for _ in 0..MAX_CORRECTIONS {
             if zeta.im.is_nan() || zeta.im <= 0.0 {
                 return None;
             }
             let [value, slope, curvature] = self.exponent(zeta);
-            let newton = (value + depth) / slope;
-            let bend = newton * curvature / slope;
-            let correction = newton / (bend * -0.5 + 1.0);
-            if (correction.norm_squared() / (zeta.im * zeta.im)).max(bend.norm_squared()) <= last_squared {
+            let newton = (value + depth) * recip(slope);
+            let bend = newton * curvature * recip(slope);
+            let correction = newton * recip(bend * -0.5 + 1.0);
+            if (correction.norm_sqr() / (zeta.im * zeta.im)).max(bend.norm_sqr()) <= last_squared {
                 // Differentiating ψ = −τ²/2 gives ψ′ζ′ = −τ, and then ψ″ζ′² + ψ′ζ″ = −1.
                 let slope = slope - curvature * correction;
-                let velocity = slope.recip() * -tau;
+                let velocity = recip(slope) * -tau;
                 let acceleration = (curvature * velocity * velocity + 1.0) * velocity * tau.recip();
                 return Some(Point { tau, zeta: zeta - correction, velocity, acceleration });
             }
-            zeta = zeta - correction;
+            zeta -= correction;
             self.allowance = self.allowance.checked_sub(1)?;
         }
         None
@@ -155,90 +165,34 @@ impl Path<'_> {
             for term in chunk {
                 let factor = zeta * term.scale + 1.0;
                 if term.shape == 0.5 {
-                    product = product * factor;
+                    product *= factor;
                     if product.im < 0.0 {
-                        product = product * -1.0;
+                        product *= -1.0;
                         half_turns += 1.0;
                     }
                 } else {
-                    logs = logs + factor.ln() * term.shape;
+                    logs += ln(factor) * term.shape;
                 }
-                let inverse = factor.recip();
+                let inverse = recip(factor);
                 let noncentral = inverse * term.noncentral;
                 let shared = noncentral + term.shape * term.scale * term.scale;
                 linear += term.shape * term.scale;
-                rational = rational + noncentral;
-                slope = slope + inverse * shared;
-                curvature = curvature + inverse * inverse * (shared + noncentral);
+                rational += noncentral;
+                slope += inverse * shared;
+                curvature += inverse * inverse * (shared + noncentral);
             }
-            logs = logs + (product.ln() + Complex::new(0.0, PI * half_turns)) * 0.5;
+            logs += (ln(product) + Complex::new(0.0, PI * half_turns)) * 0.5;
         }
         [zeta * (zeta * rational + linear) - logs, zeta * (slope + rational), curvature]
     }
 }
 
-#[derive(Clone, Copy)]
-struct Complex {
-    re: f64,
-    im: f64,
+/// `Complex::inv` with one division in place of two.
+fn recip(z: Complex) -> Complex {
+    z.conj() * z.norm_sqr().recip()
 }
 
-impl Complex {
-    fn new(re: f64, im: f64) -> Complex {
-        Complex { re, im }
-    }
-
-    fn norm_squared(self) -> f64 {
-        self.re * self.re + self.im * self.im
-    }
-
-    fn recip(self) -> Complex {
-        Complex::new(self.re, -self.im) * self.norm_squared().recip()
-    }
-
-    fn ln(self) -> Complex {
-        Complex::new(0.5 * self.norm_squared().ln(), self.im.atan2(self.re))
-    }
-}
-
-impl Add for Complex {
-    type Output = Complex;
-    fn add(self, other: Complex) -> Complex {
-        Complex::new(self.re + other.re, self.im + other.im)
-    }
-}
-
-impl Add<f64> for Complex {
-    type Output = Complex;
-    fn add(self, other: f64) -> Complex {
-        Complex::new(self.re + other, self.im)
-    }
-}
-
-impl Sub for Complex {
-    type Output = Complex;
-    fn sub(self, other: Complex) -> Complex {
-        Complex::new(self.re - other.re, self.im - other.im)
-    }
-}
-
-impl Mul for Complex {
-    type Output = Complex;
-    fn mul(self, other: Complex) -> Complex {
-        Complex::new(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
-    }
-}
-
-impl Mul<f64> for Complex {
-    type Output = Complex;
-    fn mul(self, other: f64) -> Complex {
-        Complex::new(self.re * other, self.im * other)
-    }
-}
-
-impl Div for Complex {
-    type Output = Complex;
-    fn div(self, other: Complex) -> Complex {
-        self.mul(other.recip())
-    }
+/// `Complex::ln` without its `hypot`, which no value here is large enough to need.
+fn ln(z: Complex) -> Complex {
+    Complex::new(0.5 * z.norm_sqr().ln(), z.arg())
 }

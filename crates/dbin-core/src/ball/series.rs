@@ -20,7 +20,7 @@
 
 use statrs::function::gamma::ln_gamma;
 
-use super::Group;
+use super::quadratic::Group;
 
 /// The terms must be shrinking by this index. Beyond it the contour is cheaper; up to it the sum, in units of its
 /// first term, stays below exp(2 · `MAX_PEAK`) or so and cannot overflow.

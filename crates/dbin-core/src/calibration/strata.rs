@@ -5,7 +5,8 @@
 //! new item. Such rows show as a void in the sample's distances to the nearest neighbour. If the rows above the void are
 //! the share p of the sample, a query among them gets p times the allowance: it then holds even if all misses are theirs.
 
-use crate::space::quantile;
+use crate::format::calibration::{Strata, Stratum};
+use crate::statistics::quantile;
 
 /// The width of a void, as a ratio of squared distances. Columns of whole numbers leave such voids too, at some cost in rows
 /// scanned, but a wider one would overlook clips that move fast.
@@ -21,54 +22,44 @@ const OVERLAP: f64 = 0.02;
 /// A replayed search, as one for a new item.
 #[derive(Clone, Copy)]
 pub struct Member {
-    /// The least [separation](super::twins::Grouping::farthest_twin) of a neighbour.
+    /// The least [separation](crate::metric::Metric::separation) of a neighbour.
     pub spacing: f32,
-    /// The squared distance to the nearest mean, by which a query is placed before its neighbours are known.
-    pub gap: f32,
+    /// The squared distance to the nearest centroid, by which a query is given its stratum before its neighbours are known.
+    pub to_nearest: f32,
     pub weight: f64,
 }
 
-/// The rows above one void.
-#[derive(Clone, Copy, Debug, PartialEq, bytemuck::Pod, bytemuck::Zeroable)]
-#[repr(C)]
-struct Stratum {
-    least_gap: f32,
-    share: f32,
-}
-
-/// The sparsest three. Each lies within those after it.
-#[derive(Clone, Copy, Debug, PartialEq, bytemuck::Pod, bytemuck::Zeroable)]
-#[repr(transparent)]
-pub struct Strata([Stratum; 3]);
-
 impl Strata {
-    pub fn of(mut members: Vec<Member>) -> Self {
+    pub(crate) fn of(mut members: Vec<Member>) -> Self {
         members.sort_unstable_by(|a, b| a.spacing.total_cmp(&b.spacing));
         let weight = |members: &[Member]| members.iter().map(|member| member.weight).sum::<f64>();
-        let gap = |members: &[Member], share| quantile(members.iter().map(|member| member.gap.into()).collect(), share);
-        let (mut strata, mut end) = ([Stratum { least_gap: 0.0, share: 1.0 }; 3], members.len());
+        let quantile_of = |members: &[Member], share| {
+            quantile(members.iter().map(|member| member.to_nearest.into()).collect(), share)
+        };
+        let (mut strata, mut end) = ([Stratum { least_to_nearest: 0.0, share: 1.0 }; _], members.len());
         for stratum in &mut strata {
             let Some([below, above]) = highest_void(&members, end) else { break };
-            let (dense, sparse) = (gap(&members[..below], 1.0 - OVERLAP), gap(&members[above..], OVERLAP));
+            let (dense, sparse) =
+                (quantile_of(&members[..below], 1.0 - OVERLAP), quantile_of(&members[above..], OVERLAP));
             let share = weight(&members[above..]) / weight(&members);
-            *stratum = Stratum { least_gap: sparse.min((dense * sparse).sqrt()) as f32, share: share as f32 };
+            *stratum = Stratum { least_to_nearest: sparse.min((dense * sparse).sqrt()) as f32, share: share as f32 };
             end = below;
         }
         Self(strata)
     }
 
-    /// The share of the allowance for a query at this squared distance from the nearest mean.
-    pub fn share(&self, gap: f32) -> f64 {
-        self.0.iter().find(|stratum| gap >= stratum.least_gap).map_or(1.0, |stratum| stratum.share.into())
+    /// The share of the allowance for a query at this squared distance from the nearest centroid.
+    pub(super) fn share(&self, to_nearest: f32) -> f64 {
+        self.0.iter().find(|stratum| to_nearest >= stratum.least_to_nearest).map_or(1.0, |stratum| stratum.share.into())
     }
 
     /// The share of the sample that lies above every void.
     pub fn sparsest_share(&self) -> f64 {
-        self.share(f32::INFINITY)
+        self.0[0].share.into()
     }
 }
 
-/// The places in the sorted `members` at which a void begins and ends. Only those between it and `end` count as above it.
+/// The indexes in the sorted `members` at which a void begins and ends. Only those between it and `end` count as above it.
 fn highest_void(members: &[Member], end: usize) -> Option<[usize; 2]> {
     let count = members.len() as f64;
     (0..end).rev().find_map(|above| {
@@ -84,14 +75,14 @@ mod tests {
     use super::*;
 
     fn around(centre: f32, count: usize) -> impl Iterator<Item = Member> {
-        let spacings = (0..count).map(move |place| centre * (1.0 + place as f32 / count as f32));
-        spacings.map(|spacing| Member { spacing, gap: 3.0 * spacing, weight: 1.0 })
+        let spacings = (0..count).map(move |i| centre * (1.0 + i as f32 / count as f32));
+        spacings.map(|spacing| Member { spacing, to_nearest: 3.0 * spacing, weight: 1.0 })
     }
 
     #[test]
     fn each_stratum_gets_the_share_of_the_rows_that_are_as_sparse() {
         let strata = Strata::of(around(1e-6, 600).chain(around(1e-3, 300)).chain(around(1.0, 100)).collect());
-        let shares = [4e-6, 4e-3, 4.0].map(|gap| strata.share(gap));
+        let shares = [4e-6, 4e-3, 4.0].map(|to_nearest| strata.share(to_nearest));
         assert!(
             shares.iter().zip([1.0, 0.4, 0.1]).all(|(own, true_share)| own / true_share > 0.9 && *own <= true_share)
         );

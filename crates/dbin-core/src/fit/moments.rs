@@ -3,8 +3,9 @@
 use multiversion::multiversion;
 use ndarray::{Array1, Array2};
 
-use crate::mixture::{Axes, Covariance, MIN_VARIANCE, Mixture, rows_from};
-use crate::space::narrow;
+use crate::mixture::{Axes, Covariance, MIN_VARIANCE, Mixture};
+use crate::rows::rows_from;
+use crate::transform::to_f32;
 
 #[derive(Clone)]
 pub struct Moments {
@@ -64,6 +65,9 @@ fn shift(point: &[f32], mean: &mut [f64], scatter: &mut [f32], share: f64, gain:
 /// spread. Constant columns and clusters of equal rows would otherwise have an infinite density.
 pub fn mixture_of(clusters: &[Moments], covariance: Covariance) -> Mixture {
     const PRIOR_ROWS: f64 = 0.5;
+    /// The floor: these shares of the column's variance within the clusters, and between them.
+    const WITHIN_FLOOR: f64 = 1e-3;
+    const BETWEEN_FLOOR: f64 = 1e-9;
     let width = clusters[0].mean.len();
     let total = clusters.iter().map(|cluster| cluster.weight).sum::<f64>().max(f64::MIN_POSITIVE);
     let average = |term: &dyn Fn(&Moments, usize) -> f64| {
@@ -76,14 +80,15 @@ pub fn mixture_of(clusters: &[Moments], covariance: Covariance) -> Mixture {
     let pooled = average(&|cluster, i| f64::from(cluster.scatter[i]));
     let centre = average(&|cluster, i| cluster.weight * cluster.mean[i]);
     let between = average(&|cluster, i| cluster.weight * (cluster.mean[i] - centre[i]).powi(2));
-    let floor: Vec<f64> = (0..width).map(|i| (1e-3 * pooled[i] + 1e-9 * between[i]).max(MIN_VARIANCE.into())).collect();
+    let floor: Vec<f64> =
+        (0..width).map(|i| (WITHIN_FLOOR * pooled[i] + BETWEEN_FLOOR * between[i]).max(MIN_VARIANCE.into())).collect();
 
-    let [mut means, mut variances] = [(); 2].map(|()| Vec::with_capacity(clusters.len() * width));
+    let [mut centroids, mut variances] = [(); 2].map(|()| Vec::with_capacity(clusters.len() * width));
     let mut axes = Vec::new();
     for cluster in clusters {
         let rows = cluster.weight + PRIOR_ROWS;
         let variance = |i: usize| (f64::from(cluster.scatter[i]) + PRIOR_ROWS * pooled[i]) / rows + floor[i];
-        means.extend(narrow(&cluster.mean));
+        centroids.extend(to_f32(&cluster.mean));
         variances.extend((0..width).map(|i| variance(i) as f32));
         if covariance == Covariance::Full {
             let entry = |(i, j)| if i == j { variance(i) } else { cluster.cross[i * width + j] / rows };
@@ -96,5 +101,5 @@ pub fn mixture_of(clusters: &[Moments], covariance: Covariance) -> Mixture {
     let weights: Vec<f64> = clusters.iter().map(|cluster| cluster.weight.max(PRIOR_ROWS)).collect();
     let sum: f64 = weights.iter().sum();
     let weights = weights.iter().map(|weight| weight / sum).collect();
-    Mixture::new(covariance, weights, rows_from(means, width), rows_from(variances, width), axes)
+    Mixture::new(covariance, weights, rows_from(centroids, width), rows_from(variances, width), axes)
 }

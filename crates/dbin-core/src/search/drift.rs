@@ -1,25 +1,26 @@
 //! The clusters that a search must scan because their rows have changed.
 
-use super::{Frontier, View};
-use crate::lanes::squared_gap;
+use super::frontier::{DISTANCE_SLACK, Frontier, Unscanned};
+use super::interface::IndexView;
 use crate::mixture::Covariance;
+use crate::simd::l2_squared;
 
-/// The calibration does not speak for clusters that have drifted, so they are scanned wherever the ball reaches
-/// them. Their new rows were assigned by the Bayes rule: under a shared covariance, beyond the halfway plane.
-pub fn drift_duties(view: View, frontier: &Frontier) -> Vec<(usize, f32)> {
-    let (mixture, outlook, drifted) = (&view.engine.model.mixture, frontier.outlook(), &view.population.drifted);
-    if drifted.is_empty() {
+/// The calibration does not cover clusters that have drifted, so they are scanned wherever the ball reaches them. Their
+/// new rows were assigned by the Bayes rule: under a shared covariance, beyond the halfway plane. The nearest comes last.
+pub fn drifted_clusters(view: IndexView, frontier: &Frontier) -> Vec<Unscanned> {
+    let (mixture, ranked) = (&view.prepared.model.mixture, frontier.ranked());
+    if view.stats.drifted.is_empty() {
         return Vec::new();
     }
-    let mut duties = frontier.unscanned(view.engine, view.population);
-    duties.retain(|duty| drifted.binary_search(&(duty.0 as u32)).is_ok());
+    let mut drifted = frontier.unscanned(view.prepared, view.stats);
+    drifted.retain(|unscanned| view.stats.has_drifted(unscanned.cluster));
     if mixture.covariance == Covariance::Shared {
-        for (cluster, clearance) in &mut duties {
-            let mean = mixture.mean(*cluster);
-            let lead = (squared_gap(outlook.point(), mean) * (1.0 - 1e-4) - outlook.gap(0)).max(0.0);
-            *clearance = clearance.max(lead * lead / (4.0 * squared_gap(mean, mixture.mean(outlook.cluster(0)))));
+        for Unscanned { cluster, lower_bound } in &mut drifted {
+            let (centroid, nearest) = (mixture.centroid(*cluster), mixture.centroid(ranked.cluster(0)));
+            let lead = (l2_squared(ranked.point(), centroid) * (1.0 - DISTANCE_SLACK) - ranked.to_nearest()).max(0.0);
+            *lower_bound = lower_bound.max(lead * lead / (4.0 * l2_squared(centroid, nearest)));
         }
     }
-    duties.sort_unstable_by(|a, b| b.1.total_cmp(&a.1));
-    duties
+    drifted.sort_unstable_by(|a, b| b.lower_bound.total_cmp(&a.lower_bound));
+    drifted
 }

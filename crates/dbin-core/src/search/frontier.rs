@@ -2,219 +2,255 @@
 
 use multiversion::multiversion;
 
-use super::Engine;
-use super::rates::Rates;
-use crate::calibration::outlook::{Coefficients, Outlook};
-use crate::lanes::{squared_gaps, sum1};
-use crate::mixture::flat;
-use crate::population::Population;
+use super::tournament::Tournament;
+use crate::format::features::Coefficients;
+use crate::index_stats::IndexStats;
+use crate::prepared::PreparedModel;
+use crate::ranking::RankedClusters;
+use crate::rows::flat;
+use crate::simd::{l2_squared_each, sum1};
 
-/// Clusters are considered nearest first, this many at the start.
-const FIRST_BLOCK: usize = 48;
-/// The last considered clusters stand for those beyond.
+/// Clusters are *considered*, and given a λ, nearest first: this many at the start, which is enough for most searches.
+const FIRST_CONSIDERED: usize = 48;
+/// The last so many of those stand for the *tail*, the clusters beyond.
 const TAIL_SAMPLE: usize = 24;
-/// More clusters are considered when those beyond may hold this share of Λ.
+/// Half as many again are considered whenever the tail may hold this share of what the considered ones do.
 const TAIL_SHARE: f32 = 0.15;
+/// The share by which a squared distance that was summed in `f32` may be too large.
+pub const DISTANCE_SLACK: f32 = 1e-4;
+/// The share by which a residual's norm may be off.
+pub const NORM_SLACK: f32 = 1e-5;
+
+/// Where λ comes from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Predictor {
+    /// The Gaussians alone, as in the paper.
+    Gaussians,
+    Regression(Coefficients),
+}
+
+#[derive(Clone, Copy)]
+pub struct Unscanned {
+    pub cluster: usize,
+    /// None of its rows is at a smaller squared distance.
+    pub lower_bound: f32,
+}
 
 #[derive(Clone)]
 pub struct Frontier {
-    outlook: Outlook,
-    blur: f32,
-    /// `None` takes λ from the Gaussians alone, as the paper does.
-    coefficients: Option<Coefficients>,
+    ranked: RankedClusters,
+    rounding_error: f32,
     /// By cluster.
     scanned: Vec<bool>,
-    /// The cluster to scan first.
-    own: Option<usize>,
-    squared_radius: f32,
-    /// By rank, for the considered clusters: the factor on λ, or 0 once scanned.
+    /// What `rates` were computed from. The ball is a squared radius.
+    predictor: Predictor,
+    ball: Option<f32>,
+    /// By rank, for the considered clusters: the factor on λ for their growth, or 0 once scanned.
     factors: Vec<f32>,
-    /// The squared distance within which the cluster certainly has no row.
-    clearances: Vec<f32>,
-    /// λ. It is 0 only for a cluster that is scanned or out of reach.
-    rates: Rates,
-    /// The part of Λ put down to clusters that are not considered yet.
+    lower_bounds: Vec<f32>,
+    /// λ. It is 0 only for a cluster that is scanned or out of the ball's reach.
+    rates: Tournament,
+    /// The tail's part of Λ.
     tail: f32,
 }
 
 impl Frontier {
-    pub fn new(outlook: Outlook) -> Self {
-        let (scanned, factors, clearances, rates) =
-            (vec![false; outlook.clusters()], Vec::new(), Vec::new(), Rates::EMPTY);
+    /// It must be [restarted](Self::restart) before use.
+    pub fn new(ranked: RankedClusters) -> Self {
         Self {
-            blur: sum1(outlook.point(), |x| x * x).sqrt() * f32::EPSILON,
-            outlook,
-            coefficients: None,
-            scanned,
-            own: None,
-            squared_radius: f32::INFINITY,
-            factors,
-            clearances,
-            rates,
+            rounding_error: sum1(ranked.point(), |x| x * x).sqrt() * f32::EPSILON,
+            scanned: vec![false; ranked.clusters()],
+            ranked,
+            predictor: Predictor::Gaussians,
+            ball: None,
+            factors: Vec::new(),
+            lower_bounds: Vec::new(),
+            rates: Tournament::EMPTY,
             tail: 0.0,
         }
     }
 
-    pub fn outlook(&self) -> &Outlook {
-        &self.outlook
-    }
-
     /// Starts over, with nothing scanned.
-    pub fn restart(&mut self, engine: &Engine, population: &Population, coefficients: Option<Coefficients>) {
+    pub fn restart(&mut self, prepared: &PreparedModel, stats: &IndexStats, predictor: Predictor) {
         self.scanned.fill(false);
-        self.outlook.displacement().removed.iter().for_each(|&cluster| self.scanned[cluster] = true);
+        self.ranked.displacement().removed.iter().for_each(|&cluster| self.scanned[cluster] = true);
         self.factors.clear();
-        (self.coefficients, self.squared_radius) = (coefficients, f32::INFINITY);
-        self.own = Some(engine.own_cluster(&self.outlook));
-        self.consider(engine, population, if coefficients.is_some() { FIRST_BLOCK } else { usize::MAX });
+        (self.predictor, self.ball) = (predictor, None);
+        let count = if predictor == Predictor::Gaussians { self.ranked.clusters() } else { FIRST_CONSIDERED };
+        self.consider(prepared, stats, count);
     }
 
-    pub fn set_coefficients(&mut self, coefficients: Coefficients) {
-        if self.coefficients.replace(coefficients) != Some(coefficients) {
-            self.squared_radius = f32::NAN;
+    pub fn ranked(&self) -> &RankedClusters {
+        &self.ranked
+    }
+
+    /// How far rounding to `f32` may have moved the query.
+    pub fn rounding_error(&self) -> f32 {
+        self.rounding_error
+    }
+
+    /// Brings each λ up to date, for the ball's squared radius and for new `coefficients` if there are any.
+    pub fn set_ball(
+        &mut self,
+        prepared: &PreparedModel,
+        stats: &IndexStats,
+        mut ball: Option<f32>,
+        coefficients: Option<&Coefficients>,
+    ) {
+        /// Rounding up to this many of the last bits, by less than 1%, spares a prediction for each small change of the ball.
+        const STEP: u32 = 1 << 16;
+        let mut is_stale = false;
+        if let Predictor::Regression(own) = &mut self.predictor {
+            ball = ball.map(|squared| f32::from_bits(squared.to_bits().next_multiple_of(STEP)));
+            if let Some(new) = coefficients.filter(|new| *new != own) {
+                (*own, is_stale) = (*new, true);
+            }
+        }
+        if is_stale || ball != self.ball {
+            self.ball = ball;
+            self.update(prepared, stats);
         }
     }
 
-    fn consider(&mut self, engine: &Engine, population: &Population, count: usize) {
-        let count = count.min(self.outlook.clusters());
-        self.outlook.rank(count, &engine.model.mixture, &engine.spreads, &population.tallies);
-        let known = self.clearances.len();
-        if count > known {
-            let blur = self.blur();
-            let clearance = |rank| {
-                let cluster = self.outlook.cluster(rank);
-                let gap = self.outlook.gap(rank) / self.outlook.displacement().factor(cluster);
-                clearance(engine.bayes.means.at_least(gap), population.tallies[cluster].radius, blur)
-            };
-            self.clearances.extend((known..count).map(clearance));
-        }
-        let factor = |cluster: usize| if self.scanned[cluster] { 0.0 } else { population.inflation(cluster) };
-        self.factors.extend((self.factors.len()..count).map(|rank| factor(self.outlook.cluster(rank))));
-        self.update(engine, population);
-    }
-
-    /// How far narrowing to `f32` may have moved the query.
-    pub fn blur(&self) -> f32 {
-        self.blur
-    }
-
-    fn update(&mut self, engine: &Engine, population: &Population) {
-        let mut rates = std::mem::replace(&mut self.rates, Rates::EMPTY);
-        rates.rewrite(self.factors.len(), |rates| self.predict(engine, population, rates));
-        self.rates = rates;
-    }
-
-    fn predict(&mut self, engine: &Engine, population: &Population, rates: &mut [f32]) {
-        let (considered, mut squared_radius) = (rates.len(), self.squared_radius);
-        if squared_radius == f32::INFINITY {
-            // Until k rows are found there is no ball, and the nearest means come first.
-            (1_u64..).zip(&mut *rates).for_each(|(rank, rate)| *rate = 1e20 / (rank * rank) as f32);
-        } else if let Some(coefficients) = &self.coefficients {
-            self.outlook.predict(coefficients, squared_radius, rates);
-        } else {
-            self.apply_paper(engine, population, rates);
-            squared_radius = f32::INFINITY;
-        }
-        // λ falls at least as fast as 1 / rank², so all beyond holds no more than as many again at the last rate.
-        let sample = &rates[considered.saturating_sub(TAIL_SAMPLE)..];
-        self.tail = sum1(sample, |rate| rate) / sample.len() as f32
-            * considered.min(self.outlook.clusters() - considered) as f32;
-        mask(rates, &self.factors, &self.clearances, squared_radius);
-    }
-
-    /// The paper's equation 4: the ball misses a cluster of n rows with probability (1 − P)ⁿ = e^−λ.
-    fn apply_paper(&self, engine: &Engine, population: &Population, rates: &mut [f32]) {
-        let point: Vec<f64> = self.outlook.point().iter().map(|&x| x.into()).collect();
-        for rank in (0..rates.len()).filter(|&rank| self.factors[rank] > 0.0) {
-            (engine.checkpoint)();
-            let cluster = self.outlook.cluster(rank);
-            let inside =
-                engine.model.mixture.ball(cluster, &point).log_probability(f64::from(self.squared_radius).sqrt());
-            let rate = -f64::from(population.tallies[cluster].present) * (-inside.exp()).ln_1p().max(-1e10);
-            rates[rank] = (rate as f32 / self.factors[rank]).max(1e-35);
-        }
-    }
-
-    /// Λ for the ball of this squared radius, which from now on also orders the clusters.
-    pub fn expected(&mut self, engine: &Engine, population: &Population, mut squared_radius: f32) -> f32 {
-        if self.coefficients.is_some() {
-            // Rounding up by less than 1% spares a prediction for each small change of the ball.
-            squared_radius = f32::from_bits(squared_radius.to_bits().next_multiple_of(1 << 16));
-        }
-        if squared_radius != self.squared_radius {
-            self.squared_radius = squared_radius;
-            self.update(engine, population);
-        }
+    /// Λ: the rows that the unscanned clusters are expected to have in the ball.
+    pub fn expected(&self) -> f32 {
         self.rates.sum() + self.tail
     }
 
-    /// Takes the next cluster, with its λ. `None` when the ball reaches no other.
-    pub fn take(&mut self, engine: &Engine, population: &Population) -> Option<(usize, f32)> {
-        if let Some(own) = self.own.take() {
-            self.close(own);
-            return Some((own, f32::INFINITY));
-        }
-        while self.factors.len() < self.outlook.clusters() && self.tail >= TAIL_SHARE * self.rates.sum() {
-            self.consider(engine, population, self.factors.len() * 3 / 2);
+    /// Takes the query's own cluster, which comes first.
+    pub fn take_own(&mut self, prepared: &PreparedModel) -> usize {
+        let own = self.ranked.own_cluster(prepared);
+        self.take(own);
+        own
+    }
+
+    /// Takes the cluster with the highest λ, and returns both. `None` when the ball reaches no other.
+    pub fn take_likeliest(&mut self, prepared: &PreparedModel, stats: &IndexStats) -> Option<(usize, f32)> {
+        while self.factors.len() < self.ranked.clusters() && self.tail >= TAIL_SHARE * self.rates.sum() {
+            self.consider(prepared, stats, self.factors.len() * 3 / 2);
         }
         let rank = self.rates.best()?;
-        let (cluster, rate) = (self.outlook.cluster(rank), self.rates.values()[rank]);
+        let (cluster, rate) = (self.ranked.cluster(rank), self.rates.values()[rank]);
         self.scanned[cluster] = true;
-        self.strike(rank);
+        self.clear(rank);
         Some((cluster, rate))
     }
 
-    /// Marks a cluster as scanned out of turn.
-    pub fn close(&mut self, cluster: usize) {
+    /// Takes a cluster out of turn.
+    pub fn take(&mut self, cluster: usize) {
         self.scanned[cluster] = true;
-        if let Some(rank) = (0..self.factors.len()).find(|&rank| self.outlook.cluster(rank) == cluster) {
-            self.strike(rank);
+        if let Some(rank) = (0..self.factors.len()).find(|&rank| self.ranked.cluster(rank) == cluster) {
+            self.clear(rank);
         }
-    }
-
-    fn strike(&mut self, rank: usize) {
-        self.factors[rank] = 0.0;
-        self.rates.clear(rank);
-    }
-
-    pub fn is_scanned(&self, cluster: usize) -> bool {
-        self.scanned[cluster]
     }
 
     /// Whether the ball is known to reach no unscanned cluster.
     pub fn is_exhausted(&self) -> bool {
-        self.factors.len() == self.outlook.clusters() && self.rates.sum() == 0.0
+        self.factors.len() == self.ranked.clusters() && self.rates.sum() == 0.0
     }
 
-    /// Every unscanned cluster, with the squared distance within which it certainly has no row.
-    pub fn unscanned(&self, engine: &Engine, population: &Population) -> Vec<(usize, f32)> {
-        let (blur, mut gaps) = (self.blur(), vec![0.0; self.scanned.len()]);
-        squared_gaps(self.outlook.point(), flat(engine.model.mixture.means.view()), &mut gaps);
-        let entry = |cluster: usize| (cluster, clearance(gaps[cluster], population.tallies[cluster].radius, blur));
-        (0..gaps.len()).filter(|&cluster| !self.scanned[cluster]).map(entry).collect()
+    /// Every unscanned cluster, considered or not, in the order in which they are stored.
+    pub fn unscanned(&self, prepared: &PreparedModel, stats: &IndexStats) -> Vec<Unscanned> {
+        let mut squared = vec![0.0; self.scanned.len()];
+        l2_squared_each(self.ranked.point(), flat(prepared.model.mixture.centroids.view()), &mut squared);
+        let bounded = |cluster: usize| Unscanned {
+            cluster,
+            lower_bound: lower_bound(squared[cluster], stats.clusters[cluster].radius, self.rounding_error),
+        };
+        (0..squared.len()).filter(|&cluster| !self.scanned[cluster]).map(bounded).collect()
     }
 
     /// The rows in the clusters that would bring Λ down to `threshold`, were the ball to stay as it is.
-    pub fn rows_left(&self, population: &Population, threshold: f32) -> u64 {
-        let mut open: Vec<usize> = (0..self.factors.len()).filter(|&rank| self.rates.values()[rank] > 0.0).collect();
-        open.sort_unstable_by(|&a, &b| self.rates.values()[a].total_cmp(&self.rates.values()[b]));
+    pub fn rows_left(&self, stats: &IndexStats, threshold: f32) -> u64 {
+        let rates = self.rates.values();
+        let mut open: Vec<usize> = (0..rates.len()).filter(|&rank| rates[rank] > 0.0).collect();
+        open.sort_unstable_by(|&a, &b| rates[a].total_cmp(&rates[b]));
         let mut spared = self.tail;
         let needed = open.into_iter().skip_while(|&rank| {
-            spared += self.rates.values()[rank];
+            spared += rates[rank];
             spared <= threshold
         });
-        needed.map(|rank| u64::from(population.tallies[self.outlook.cluster(rank)].present)).sum()
+        needed.map(|rank| u64::from(stats.clusters[self.ranked.cluster(rank)].present)).sum()
+    }
+
+    fn clear(&mut self, rank: usize) {
+        self.factors[rank] = 0.0;
+        self.rates.clear(rank);
+    }
+
+    fn consider(&mut self, prepared: &PreparedModel, stats: &IndexStats, count: usize) {
+        let count = count.min(self.ranked.clusters());
+        self.ranked.rank(count, prepared, stats);
+        let bound = |rank| {
+            let cluster = self.ranked.cluster(rank);
+            let squared = self.ranked.squared_distance(rank) / self.ranked.displacement().factor(cluster);
+            lower_bound(
+                prepared.bayes.centroids.lower_bound(squared),
+                stats.clusters[cluster].radius,
+                self.rounding_error,
+            )
+        };
+        self.lower_bounds.extend((self.lower_bounds.len()..count).map(bound));
+        let factor = |cluster: usize| if self.scanned[cluster] { 0.0 } else { stats.growth_factor(cluster) };
+        self.factors.extend((self.factors.len()..count).map(|rank| factor(self.ranked.cluster(rank))));
+        self.update(prepared, stats);
+    }
+
+    fn update(&mut self, prepared: &PreparedModel, stats: &IndexStats) {
+        let mut rates = std::mem::replace(&mut self.rates, Tournament::EMPTY);
+        rates.rewrite(self.factors.len(), |rates| self.predict(prepared, stats, rates));
+        self.rates = rates;
+    }
+
+    fn predict(&mut self, prepared: &PreparedModel, stats: &IndexStats, rates: &mut [f32]) {
+        /// Without a ball any row is a neighbour. This λ, over the rank squared, passes every threshold and puts the nearest
+        /// centroids first.
+        const RATE_WITHOUT_BALL: f32 = 1e20;
+        // The paper's rule has no lower bounds.
+        let mut reach = f32::INFINITY;
+        match (self.ball, &self.predictor) {
+            (None, _) => {
+                (1_u64..).zip(&mut *rates).for_each(|(rank, rate)| *rate = RATE_WITHOUT_BALL / (rank * rank) as f32);
+            }
+            (Some(ball), Predictor::Regression(coefficients)) => {
+                self.ranked.predict(coefficients, ball, rates);
+                reach = ball;
+            }
+            (Some(ball), Predictor::Gaussians) => self.predict_by_gaussians(prepared, stats, ball, rates),
+        }
+        // λ falls at least as fast as 1 / rank², so the tail holds no more than as many again at the last rate.
+        let (considered, sample) = (rates.len(), &rates[rates.len().saturating_sub(TAIL_SAMPLE)..]);
+        self.tail = sum1(sample, |rate| rate) / sample.len() as f32
+            * considered.min(self.ranked.clusters() - considered) as f32;
+        mask(rates, &self.factors, &self.lower_bounds, reach);
+    }
+
+    /// The paper's equation 4: the ball misses a cluster of n rows with probability (1 − P)ⁿ = e^−λ.
+    fn predict_by_gaussians(&self, prepared: &PreparedModel, stats: &IndexStats, ball: f32, rates: &mut [f32]) {
+        /// Keep λ finite where P is 1, and above 0 where it underflows.
+        const MIN_LN_MISS: f64 = -1e10;
+        const MIN_RATE: f32 = 1e-35;
+        let point: Vec<f64> = self.ranked.point().iter().map(|&x| x.into()).collect();
+        for rank in (0..rates.len()).filter(|&rank| self.factors[rank] > 0.0) {
+            prepared.host.check_interrupts();
+            let cluster = self.ranked.cluster(rank);
+            let ln_inside = prepared.model.mixture.ball(cluster, &point).log_probability(f64::from(ball).sqrt());
+            let rate = -f64::from(stats.clusters[cluster].present) * (-ln_inside.exp()).ln_1p().max(MIN_LN_MISS);
+            // The rows are counted as they are now, so the factor for growth is taken out in advance.
+            rates[rank] = (rate as f32 / self.factors[rank]).max(MIN_RATE);
+        }
     }
 }
 
-/// By the triangle inequality, with room for `f32` sums.
-fn clearance(gap: f32, radius: f32, blur: f32) -> f32 {
-    (gap.sqrt() * (1.0 - 1e-4) - radius * (1.0 + 1e-5) - blur).max(0.0).powi(2)
+/// By the triangle inequality, from the squared distance to a centroid and its cluster's radius.
+fn lower_bound(squared_distance: f32, radius: f32, rounding_error: f32) -> f32 {
+    (squared_distance.sqrt() * (1.0 - DISTANCE_SLACK) - radius * (1.0 + NORM_SLACK) - rounding_error).max(0.0).powi(2)
 }
 
+/// Applies the factors, and clears the clusters beyond the squared distance `reach`.
 #[multiversion(targets = "simd")]
-fn mask(rates: &mut [f32], factors: &[f32], clearances: &[f32], squared_radius: f32) {
-    for ((rate, factor), clearance) in rates.iter_mut().zip(factors).zip(clearances) {
-        *rate = if *clearance > squared_radius { 0.0 } else { *rate * factor };
+fn mask(rates: &mut [f32], factors: &[f32], lower_bounds: &[f32], reach: f32) {
+    for ((rate, factor), lower_bound) in rates.iter_mut().zip(factors).zip(lower_bounds) {
+        *rate = if *lower_bound > reach { 0.0 } else { *rate * factor };
     }
 }

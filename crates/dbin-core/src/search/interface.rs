@@ -1,10 +1,14 @@
 //! What a search is given, and what it gives back.
 
-use super::{Correction, Engine, Found};
+use std::cmp::Ordering;
+
+use crate::calibration::Calibration;
 use crate::calibration::twins::Displacement;
-use crate::calibration::{Calibration, Position};
-use crate::codes::{RowId, Shelf};
-use crate::population::Population;
+use crate::format::code::{CodeBlock, Tid};
+use crate::format::features::Profile;
+use crate::format::page::List;
+use crate::index_stats::IndexStats;
+use crate::prepared::PreparedModel;
 use crate::target::Target;
 
 /// The index was rebuilt under the search, which must start again.
@@ -13,11 +17,43 @@ pub struct Superseded;
 
 /// Where the rows are.
 pub trait Store {
-    /// Shows the rows of a cluster, or with `None` the strays, which have no codes.
-    fn scan(&mut self, cluster: Option<usize>, visit: &mut dyn FnMut(Shelf)) -> Result<(), Superseded>;
+    /// Shows a list, a page at a time.
+    fn scan(&mut self, list: List, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded>;
 
-    /// A row's true distance from the query, or `None` if it is dead or filtered out.
-    fn distance(&mut self, row: RowId) -> Option<f64>;
+    /// A row's true distance from the query, from the table. `None` if the row is *rejected*: dead or filtered out.
+    fn distance(&mut self, tid: Tid) -> Option<f64>;
+}
+
+/// All that a search reads of an index, apart from its rows.
+#[derive(Clone, Copy)]
+pub struct IndexView<'a> {
+    pub prepared: &'a PreparedModel,
+    pub calibration: &'a Calibration,
+    pub stats: &'a IndexStats,
+    pub correction: Correction<'a>,
+}
+
+/// What the audit asks of searches.
+#[derive(Clone, Copy)]
+pub struct Correction<'a> {
+    /// Every threshold is divided by this.
+    pub strictness: f32,
+    /// The audit's calibration, on queries that the index has served.
+    pub learned: Option<&'a Calibration>,
+    /// `learned` is up to date and audits bear it out, so it alone may stop a query that is not typical of the table's calibration.
+    pub trusted: bool,
+}
+
+impl Correction<'_> {
+    pub const NONE: Self = Self { strictness: 1.0, learned: None, trusted: false };
+}
+
+/// How to order the clusters, and when to stop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RuleKind {
+    Calibrated,
+    /// As published, by the Gaussians alone. It makes no promise on real data.
+    Paper,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -28,22 +64,24 @@ pub struct Request {
     pub radius: Option<f64>,
     /// Stop at the first chance after scoring this many rows.
     pub max_rows: Option<u64>,
-    /// Order and stop by the published, uncalibrated rule.
-    pub paper_rule: bool,
+    pub rule: RuleKind,
     /// The store is likely to reject many rows.
     pub filtered: bool,
     /// The relative precision of the store's distances.
-    pub rounding: f64,
+    pub precision: f64,
 }
 
 impl Request {
     pub fn new(k: usize, target: Target) -> Self {
-        Self { k, target, radius: None, max_rows: None, paper_rule: false, filtered: false, rounding: 1e-13 }
+        /// That of a sum of thousands of terms in `f64`.
+        const DOUBLE_PRECISION: f64 = 1e-13;
+        let (rule, precision) = (RuleKind::Calibrated, DOUBLE_PRECISION);
+        Self { k, target, radius: None, max_rows: None, rule, filtered: false, precision }
     }
 
     /// Whether the answer rests on a calibration's word.
     pub fn makes_promise(&self) -> bool {
-        self.target.value() < 1.0 && self.max_rows.is_none() && !self.paper_rule
+        !self.target.is_exact() && self.max_rows.is_none() && self.rule == RuleKind::Calibrated
     }
 }
 
@@ -51,48 +89,102 @@ impl Request {
 #[derive(Clone, Debug, Default)]
 pub struct LeftOut {
     /// The row and its twins, sorted.
-    pub rows: Vec<RowId>,
+    pub rows: Vec<Tid>,
     pub displacement: Displacement,
 }
 
-/// All that a search reads of an index, apart from its rows.
-#[derive(Clone, Copy)]
-pub struct View<'a> {
-    pub engine: &'a Engine,
-    pub calibration: &'a Calibration,
-    pub population: &'a Population,
-    pub correction: Correction<'a>,
-}
-
-/// A cluster that was scanned, with the chance that it had of holding a nearer row.
+/// A cluster that was scanned.
 #[derive(Clone, Copy, Debug)]
 pub struct Step {
     pub cluster: usize,
-    pub probability: f64,
+    /// The chance that it had of holding a nearer row. `None` if it had to be scanned whatever that was.
+    pub probability: Option<f64>,
+}
+
+/// A row and its true distance.
+#[derive(Clone, Copy, Debug, PartialEq, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
+pub struct Neighbour {
+    pub distance: f64,
+    pub tid: Tid,
+}
+
+impl Eq for Neighbour {}
+
+impl Ord for Neighbour {
+    fn cmp(&self, other: &Self) -> Ordering {
+        // Adding 0 makes the two zeros one.
+        (self.distance + 0.0).total_cmp(&(other.distance + 0.0)).then(self.tid.cmp(&other.tid))
+    }
+}
+
+impl PartialOrd for Neighbour {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum StopReason {
+    /// Λ fell under the threshold for the target.
+    TargetMet,
+    /// k rows lie at distance 0, so none can be nearer.
+    ExactMatches,
+    /// Every cluster that the ball reaches has been scanned.
+    Exhausted,
+    /// No code could be used, so every row was read from the table.
+    FullScan,
+    /// The request's budget was spent.
+    MaxRows,
+}
+
+impl StopReason {
+    /// As EXPLAIN shows it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::TargetMet => "target met",
+            Self::ExactMatches => "exact matches",
+            Self::Exhausted => "clusters exhausted",
+            Self::FullScan => "full scan",
+            Self::MaxRows => "max_rows",
+        }
+    }
+
+    /// Whether the search fell back to looking everywhere.
+    pub fn is_exhaustive(self) -> bool {
+        matches!(self, Self::Exhausted | Self::FullScan)
+    }
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Answer {
     /// Nearest first.
-    pub rows: Vec<Found>,
+    pub rows: Vec<Neighbour>,
     /// The probability that `rows` are exactly the nearest.
     pub confidence: f64,
+    /// `None` if the search has not stopped.
+    pub stop_reason: Option<StopReason>,
     pub rows_scanned: u64,
     pub clusters_scanned: u64,
-    pub course: Course,
+    pub report: AuditReport,
 }
 
-/// How a search went, for the audit.
+impl Answer {
+    /// That of a full scan.
+    pub fn exact(rows: Vec<Neighbour>, rows_scanned: u64) -> Self {
+        Self { rows, confidence: 1.0, stop_reason: Some(StopReason::FullScan), rows_scanned, ..Self::default() }
+    }
+}
+
+/// What the audit needs to know of a search.
 #[derive(Clone, Debug, Default)]
-pub struct Course {
+pub struct AuditReport {
     /// `None` if no calibration could have let the search stop early.
-    pub position: Option<Position>,
+    pub profile: Option<Profile>,
     /// The query, or its ball, is not typical of the table's own calibration.
     pub unfamiliar: bool,
-    /// The search read every cluster that its ball reaches, and not because a threshold said so.
-    pub exhaustive: bool,
     /// The rows of the answer that were found after the table's own calibration would have stopped.
     pub gained: usize,
-    /// The rows in the ball that were dead or filtered out. `None` if there were too many.
-    pub rejected: Option<Vec<RowId>>,
+    /// The rows in the ball that were rejected. `None` if there were too many.
+    pub rejected: Option<Vec<Tid>>,
 }

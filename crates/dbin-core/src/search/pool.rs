@@ -1,38 +1,265 @@
-//! The rows that may be in the answer: candidates known by their codes, and rows confirmed in the table.
-//!
-//! A visit to the table is dear, so the pool starts out *trusting*: it takes candidates to be visible, prunes by
-//! their upper bounds, and confirms only when the search wants to stop. If too many turn out dead or filtered, it
-//! may have pruned rows that it needs; the search then scans again, confirming as it goes.
+//! The rows that may be in the answer: *candidates*, known only by their codes, and rows that have been *reranked* by their
+//! true distance from the table.
 
-use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 
-use super::{Request, Store};
-use crate::codes::{Candidate, RowId};
-use crate::space::Gauge;
+use super::interface::{LeftOut, Neighbour, Request, Store, Superseded};
+use crate::format::code::Tid;
+use crate::format::page::List;
+use crate::quantized_query::Estimate;
+use crate::transform::{RadiusConverter, Transform};
 
-/// Many times the most that a search can reject without being exact.
-const MAX_TURNED_DOWN: usize = 16_384;
+/// The most rejected rows that are listed for the audit: many times what a search can reject without being exact.
+const MAX_LISTED_REJECTIONS: usize = 16_384;
+/// Room for candidates, before they are first pruned.
+const FIRST_CAPACITY: usize = 256;
 
-/// A row and its true distance.
-#[derive(Clone, Copy, Debug, PartialEq, bytemuck::Pod, bytemuck::Zeroable)]
-#[repr(C)]
-pub struct Found {
-    pub distance: f64,
-    pub row: RowId,
+/// When candidates are reranked. A visit to the table costs as much as scoring hundreds of codes.
+#[derive(Clone)]
+enum Mode {
+    /// Only when the search wants to stop. Meanwhile they are taken to be visible, so their upper bounds prune the others.
+    /// If too many are then rejected, rows that are needed may have been pruned.
+    Optimistic {
+        /// The least of the candidates', with a few to spare, so that the odd dead row does not force a second scan.
+        upper_bounds: Least<Key>,
+        /// The k least, and one more for each row that has been rejected.
+        estimates: Least<Key>,
+    },
+    /// After each cluster. Only reranked rows prune.
+    Verified,
 }
 
-impl Eq for Found {}
+pub enum Reranked {
+    /// The pool holds the nearest of all the rows that it was offered.
+    Complete,
+    /// It was too optimistic. It must [start again](Pool::restart_verified), and be offered them all once more.
+    PrunedTooMany,
+}
 
-impl Ord for Found {
-    fn cmp(&self, other: &Self) -> Ordering {
-        (self.distance + 0.0).total_cmp(&(other.distance + 0.0)).then(self.row.cmp(&other.row))
+#[derive(Clone, Copy)]
+struct Candidate {
+    tid: Tid,
+    /// `None` for a row without a code, which may lie anywhere.
+    estimate: Option<Estimate>,
+}
+
+impl Candidate {
+    fn key(&self) -> Key {
+        self.estimate.map_or(Key::LAST, |estimate| Key::of(estimate.squared_distance))
+    }
+
+    fn is_beyond(&self, squared_distance: f32) -> bool {
+        self.estimate.is_some_and(|estimate| estimate.lower_bound() > squared_distance)
     }
 }
 
-impl PartialOrd for Found {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
+#[derive(Clone)]
+pub struct Pool {
+    request: Request,
+    /// `None` for a query without a point.
+    converter: Option<RadiusConverter>,
+    /// No row can be nearer.
+    least_distance: f64,
+    /// Sorted.
+    left_out: Vec<Tid>,
+    mode: Mode,
+    candidates: Vec<Candidate>,
+    nearest: Least<Neighbour>,
+    /// A bound on the k-th row's squared distance: by the reranked rows, or by the request's radius.
+    proven_bound: f32,
+    /// The estimates of the rejected rows that lie within that bound.
+    rejected_in_ball: BinaryHeap<Key>,
+    /// All the rejected rows, until there are too many.
+    rejected: Vec<Candidate>,
+}
+
+impl Pool {
+    pub fn new(request: Request, transform: &Transform, query: &[f64], left_out: &LeftOut) -> Self {
+        let (converter, k) = (transform.radius_converter(query, request.precision), request.k);
+        let mut pool =
+            Self::verified(request, Some(converter), transform.metric().least_distance(), left_out.rows.clone());
+        if !request.filtered {
+            /// The spare bounds: one for so many of the k, and so many more.
+            const SPARE: (usize, usize) = (4, 2);
+            pool.mode =
+                Mode::Optimistic { upper_bounds: Least::new(k + k / SPARE.0 + SPARE.1), estimates: Least::new(k) };
+        }
+        pool
+    }
+
+    /// One that rules no row out.
+    pub fn without_ball(request: Request, left_out: &LeftOut) -> Self {
+        Self::verified(request, None, f64::NEG_INFINITY, left_out.rows.clone())
+    }
+
+    /// Forgets all that it was offered.
+    pub fn restart_verified(&mut self) {
+        *self = Self::verified(self.request, self.converter, self.least_distance, std::mem::take(&mut self.left_out));
+    }
+
+    fn verified(request: Request, converter: Option<RadiusConverter>, least_distance: f64, left_out: Vec<Tid>) -> Self {
+        let mut pool = Self {
+            request,
+            converter,
+            least_distance,
+            left_out,
+            mode: Mode::Verified,
+            candidates: Vec::with_capacity(FIRST_CAPACITY),
+            nearest: Least::new(request.k),
+            proven_bound: f32::INFINITY,
+            rejected_in_ball: BinaryHeap::new(),
+            rejected: Vec::new(),
+        };
+        request.radius.into_iter().for_each(|radius| pool.bound_by(radius));
+        pool
+    }
+
+    fn bound_by(&mut self, distance: f64) {
+        if let Some(squared) = self.converter.and_then(|converter| converter.squared_radius(distance)) {
+            self.proven_bound = self.proven_bound.min(squared);
+        }
+    }
+
+    /// Rows beyond this squared distance are of no interest. It is infinite for as long as every row is of interest.
+    pub fn cutoff(&self) -> f32 {
+        match &self.mode {
+            Mode::Optimistic { upper_bounds, .. } => self.proven_bound.min(upper_bounds.bound()),
+            Mode::Verified => self.proven_bound,
+        }
+    }
+
+    pub fn has_cutoff(&self) -> bool {
+        self.cutoff().is_finite()
+    }
+
+    /// The best guess at the squared radius of the query ball. `None` until k rows have been found.
+    pub fn ball(&self) -> Option<f32> {
+        let squared_radius = match &self.mode {
+            Mode::Optimistic { estimates, .. } if !self.is_reranked() => self.proven_bound.min(estimates.bound()),
+            _ => self.proven_bound,
+        };
+        squared_radius.is_finite().then_some(squared_radius)
+    }
+
+    /// Returns the new cutoff.
+    pub fn offer(&mut self, tid: Tid, estimate: Option<Estimate>) -> f32 {
+        /// Covers the slack that the converter will add to this row's true distance.
+        const SLACK: f32 = 1e-4;
+        if self.left_out.binary_search(&tid).is_ok() {
+            return self.cutoff();
+        }
+        if self.candidates.len() == self.candidates.capacity() {
+            self.prune();
+            self.candidates.reserve(self.candidates.len());
+        }
+        self.candidates.push(Candidate { tid, estimate });
+        if let (Mode::Optimistic { upper_bounds, estimates }, Some(estimate)) = (&mut self.mode, estimate) {
+            upper_bounds.offer(Key::of(estimate.upper_bound() * (1.0 + SLACK)));
+            estimates.offer(Key::of(estimate.squared_distance));
+        }
+        self.cutoff()
+    }
+
+    /// Makes each row of a list a candidate, without a look at any code. Returns their number.
+    pub fn offer_whole(&mut self, store: &mut impl Store, list: List) -> Result<u64, Superseded> {
+        let mut rows = 0;
+        store.scan(list, &mut |block| {
+            rows += block.rows() as u64;
+            for tid in block.tids() {
+                self.offer(tid, None);
+            }
+        })?;
+        Ok(rows)
+    }
+
+    fn prune(&mut self) {
+        let cutoff = self.cutoff();
+        self.candidates.retain(|candidate| !candidate.is_beyond(cutoff));
+    }
+
+    /// Whether candidates should be reranked now, and not only when the search wants to stop.
+    pub fn is_due(&self) -> bool {
+        /// So many for each of the k, and so many more, are all that is kept in memory. Only ties make that many.
+        const MAX_CANDIDATES: (usize, usize) = (4, 65_536);
+        matches!(self.mode, Mode::Verified)
+            || self.candidates.len() > MAX_CANDIDATES.0 * self.request.k + MAX_CANDIDATES.1
+    }
+
+    pub fn is_reranked(&self) -> bool {
+        self.candidates.is_empty()
+    }
+
+    /// Looks the candidates up in the table, likeliest first.
+    pub fn rerank(&mut self, store: &mut impl Store) -> Reranked {
+        self.prune();
+        let mut candidates = std::mem::take(&mut self.candidates);
+        candidates.sort_unstable_by_key(Candidate::key);
+        for candidate in candidates.drain(..) {
+            if candidate.is_beyond(self.proven_bound) || self.has_exact_matches() {
+                continue;
+            }
+            let Some(distance) = store.distance(candidate.tid) else {
+                self.reject(candidate);
+                continue;
+            };
+            self.nearest.offer(Neighbour { distance, tid: candidate.tid });
+            if let Some(last) = self.nearest.last() {
+                self.bound_by(last.distance);
+            }
+        }
+        self.candidates = candidates;
+        while self.rejected_in_ball.peek().is_some_and(|&farthest| farthest > Key::of(self.proven_bound)) {
+            self.rejected_in_ball.pop();
+        }
+        if self.proven_bound <= self.cutoff() || self.has_exact_matches() {
+            Reranked::Complete
+        } else {
+            Reranked::PrunedTooMany
+        }
+    }
+
+    fn reject(&mut self, candidate: Candidate) {
+        self.rejected_in_ball.push(candidate.key());
+        if let Mode::Optimistic { estimates, .. } = &mut self.mode {
+            estimates.size += 1;
+        }
+        if self.rejected.len() <= MAX_LISTED_REJECTIONS {
+            self.rejected.push(candidate);
+        }
+    }
+
+    /// Whether k rows lie at the least possible distance.
+    pub fn has_exact_matches(&self) -> bool {
+        self.nearest.last().is_some_and(|last| last.distance <= self.least_distance)
+    }
+
+    /// The k, and those that were rejected.
+    pub fn rows_in_ball(&self) -> usize {
+        self.request.k + self.rejected_in_ball.len()
+    }
+
+    /// Those in the ball, and a few just outside it. `None` if there were too many to remember.
+    pub fn rejected_rows(&self) -> Option<Vec<Tid>> {
+        let inside = self.rejected.iter().filter(|candidate| !candidate.is_beyond(self.proven_bound));
+        (self.rejected.len() <= MAX_LISTED_REJECTIONS).then(|| inside.map(|candidate| candidate.tid).collect())
+    }
+
+    /// The nearest of the reranked rows, in order.
+    pub fn answer(&self) -> Vec<Neighbour> {
+        self.nearest.heap.clone().into_sorted_vec()
+    }
+}
+
+/// A squared distance as its bits, which order as it does and faster.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Key(u32);
+
+impl Key {
+    const LAST: Self = Self(f32::INFINITY.to_bits());
+
+    /// An estimate may be negative, and one from a damaged page may not be a number.
+    fn of(squared_distance: f32) -> Self {
+        if squared_distance < 0.0 { Self(0) } else { Self(squared_distance.abs().to_bits()).min(Self::LAST) }
     }
 }
 
@@ -45,7 +272,9 @@ struct Least<T> {
 
 impl<T: Ord + Copy> Least<T> {
     fn new(size: usize) -> Self {
-        Self { heap: BinaryHeap::with_capacity(size.min(1_024)), size }
+        /// A LIMIT may be far larger than its table.
+        const MAX_RESERVED: usize = 1_024;
+        Self { heap: BinaryHeap::with_capacity(size.min(MAX_RESERVED)), size }
     }
 
     fn offer(&mut self, item: T) {
@@ -57,157 +286,14 @@ impl<T: Ord + Copy> Least<T> {
     }
 
     /// The greatest of them, once there are `size`.
-    fn edge(&self) -> Option<T> {
+    fn last(&self) -> Option<T> {
         self.heap.peek().copied().filter(|_| self.heap.len() == self.size)
     }
 }
 
-/// Squared distances order as their bits do. NaN sorts last.
-fn key(squared: f32) -> u32 {
-    if squared < 0.0 { 0 } else { squared.abs().to_bits().min(f32::INFINITY.to_bits()) }
-}
-
-fn value(key: Option<u32>) -> f32 {
-    key.map_or(f32::INFINITY, f32::from_bits)
-}
-
-#[derive(Clone)]
-pub struct Pool {
-    gauge: Gauge,
-    /// No distance is smaller.
-    floor: f64,
-    confirmed: Least<Found>,
-    pending: Vec<Candidate>,
-    trusting: bool,
-    /// Sorted.
-    left_out: Vec<RowId>,
-    upper_bounds: Least<u32>,
-    estimates: Least<u32>,
-    /// The estimates of rows that were dead or filtered out.
-    rejected: BinaryHeap<u32>,
-    /// Those rows, inside the ball or not, until there are too many.
-    turned_down: Vec<Candidate>,
-    /// The squared radius of the ball around the confirmed rows, or of the request's if that is smaller.
-    sure: f32,
-}
-
-impl Pool {
-    pub fn new(Request { k, filtered, radius, .. }: Request, gauge: Gauge, floor: f64, left_out: Vec<RowId>) -> Self {
-        Self {
-            gauge,
-            floor,
-            confirmed: Least::new(k),
-            pending: Vec::with_capacity(256),
-            trusting: !filtered,
-            left_out,
-            // A few to spare, so that the odd dead row does not force a second scan.
-            upper_bounds: Least::new(k + k / 4 + 2),
-            estimates: Least::new(k),
-            rejected: BinaryHeap::new(),
-            turned_down: Vec::new(),
-            sure: radius.map_or(f32::INFINITY, |radius| gauge.squared_radius(radius)),
-        }
+impl Least<Key> {
+    /// A squared distance within which `size` of them lie.
+    fn bound(&self) -> f32 {
+        f32::from_bits(self.last().unwrap_or(Key::LAST).0)
     }
-
-    /// An empty pool for the same query that does not trust.
-    pub fn wary(&self, request: Request) -> Self {
-        Self::new(Request { filtered: true, ..request }, self.gauge, self.floor, self.left_out.clone())
-    }
-
-    /// Rows beyond this squared distance are of no interest.
-    pub fn limit(&self) -> f32 {
-        self.sure.min(value(self.upper_bounds.edge()))
-    }
-
-    /// The best guess at the squared radius of the query ball.
-    pub fn squared_radius(&self) -> f32 {
-        if self.pending.is_empty() { self.sure } else { self.sure.min(value(self.estimates.edge())) }
-    }
-
-    /// Returns the new limit.
-    pub fn offer(&mut self, candidate: Candidate) -> f32 {
-        if self.left_out.binary_search(&candidate.row).is_ok() {
-            return self.limit();
-        }
-        if self.pending.len() == self.pending.capacity() {
-            self.prune();
-            self.pending.reserve(self.pending.len());
-        }
-        self.pending.push(candidate);
-        if self.trusting {
-            // The last term covers the slack that the gauge will add to this row's true distance.
-            self.upper_bounds.offer(key((candidate.estimate + candidate.margin) * (1.0 + 1e-4)));
-            self.estimates.offer(key(candidate.estimate));
-        }
-        self.limit()
-    }
-
-    fn prune(&mut self) {
-        let limit = self.limit();
-        self.pending.retain(|candidate| !is_beyond(candidate, limit));
-    }
-
-    /// Whether candidates should be confirmed now and not when the search wants to stop.
-    pub fn is_due(&self) -> bool {
-        !self.trusting || self.pending.len() > 4 * self.confirmed.size + 65_536
-    }
-
-    pub fn is_confirmed(&self) -> bool {
-        self.pending.is_empty()
-    }
-
-    /// Looks the candidates up in the table, likeliest first. False if trust proved misplaced.
-    pub fn confirm(&mut self, store: &mut impl Store) -> bool {
-        self.prune();
-        let mut pending = std::mem::take(&mut self.pending);
-        pending.sort_unstable_by_key(|candidate| key(candidate.estimate));
-        for candidate in pending.drain(..) {
-            if is_beyond(&candidate, self.sure) || self.is_unbeatable() {
-                continue;
-            }
-            let Some(distance) = store.distance(candidate.row) else {
-                self.rejected.push(key(candidate.estimate));
-                self.estimates.size += 1;
-                if self.turned_down.len() <= MAX_TURNED_DOWN {
-                    self.turned_down.push(candidate);
-                }
-                continue;
-            };
-            self.confirmed.offer(Found { distance, row: candidate.row });
-            self.sure = self
-                .confirmed
-                .edge()
-                .map_or(self.sure, |found| self.sure.min(self.gauge.squared_radius(found.distance)));
-        }
-        self.pending = pending;
-        while self.rejected.peek().is_some_and(|&farthest| farthest > key(self.sure)) {
-            self.rejected.pop();
-        }
-        self.sure <= value(self.upper_bounds.edge()) || self.is_unbeatable()
-    }
-
-    /// Whether k rows lie at the least possible distance.
-    pub fn is_unbeatable(&self) -> bool {
-        self.confirmed.edge().is_some_and(|found| found.distance <= self.floor)
-    }
-
-    /// Rows inside the ball that were dead or filtered out.
-    pub fn rejected(&self) -> usize {
-        self.rejected.len()
-    }
-
-    /// The addresses of those, and of a few just outside it. `None` if too many rows were turned down to remember.
-    pub fn rejected_rows(&self) -> Option<Vec<RowId>> {
-        let inside = self.turned_down.iter().filter(|candidate| !is_beyond(candidate, self.sure));
-        (self.turned_down.len() <= MAX_TURNED_DOWN).then(|| inside.map(|candidate| candidate.row).collect())
-    }
-
-    /// The confirmed rows, nearest first.
-    pub fn answer(&self) -> Vec<Found> {
-        self.confirmed.heap.clone().into_sorted_vec()
-    }
-}
-
-fn is_beyond(candidate: &Candidate, limit: f32) -> bool {
-    candidate.estimate - candidate.margin > limit
 }

@@ -1,0 +1,183 @@
+//! The rule that a calibration gives for one k and one target: how to order the clusters, and when to stop.
+
+use super::coverage::OUTLIER_SLACK;
+use super::levels::{ErrorLimits, MARGIN, REPLAYED_K, value_at};
+use crate::format::calibration::{Calibration, Coverage, Level, grid_point_of, threshold_at};
+use crate::format::features::{Coefficients, Profile};
+use crate::statistics::wilson_upper;
+use crate::summary::{MAX_QUERIES, training_queries};
+use crate::target::Target;
+
+/// It is interpolated between the two levels round its k.
+#[derive(Clone, Copy)]
+pub struct Rule<'a> {
+    /// Those of the regression for λ.
+    pub coefficients: Coefficients,
+    /// Stop once Λ is at most this.
+    pub threshold: f32,
+    /// The expected share of the rows in the clusters scanned.
+    share_scanned: f32,
+    levels: [&'a Level; 2],
+    /// How far k lies from the first level toward the second.
+    blend: f32,
+    coverage: Option<&'a Coverage>,
+    /// Λ is taken to be this many times what is predicted. The threshold has been divided by it.
+    inflation: f32,
+}
+
+impl Rule<'_> {
+    /// The same order and confidence, for a search that goes on whatever Λ is.
+    pub fn without_threshold(self) -> Self {
+        Self { threshold: 0.0, ..self }
+    }
+
+    /// The same rule, where Λ may be `factor` times what is predicted.
+    pub fn stricter(self, factor: f32) -> Self {
+        Self { threshold: self.threshold / factor, inflation: self.inflation * factor, ..self }
+    }
+
+    /// How many times rarer a query and its ball are than those that the sample often had; 1 if they are no rarer.
+    pub fn rarity(&self, profile: Profile, ball_size: f32) -> f32 {
+        let by_ball = self.levels[0].ball_tail.toward(self.levels[1].ball_tail, self.blend).rarity(ball_size);
+        by_ball * self.coverage.map_or(1.0, |coverage| coverage.rarity(profile))
+    }
+
+    /// The probability that the unscanned clusters hold no nearer row, when Λ is `expected`.
+    pub fn confidence(&self, expected: f32) -> f64 {
+        /// A Λ that its grid point falls short of by more than rounding lies past the grid's end.
+        const ON_GRID: f32 = 0.99;
+        let (expected, threshold) = (expected * self.inflation, self.threshold * self.inflation);
+        let grid_point = grid_point_of(expected);
+        if threshold_at(grid_point) < ON_GRID * expected {
+            return 0.0;
+        }
+        let [low, high] = self.levels.map(|level| level.miss_probability_at(grid_point, grid_point_of(threshold)));
+        f64::from(1.0 - (low + (high - low) * self.blend))
+    }
+}
+
+/// One calibration's rules for the k nearest rows at one target. A search asks at each step, so the stopping points are kept.
+#[derive(Clone)]
+pub struct Rules {
+    k: usize,
+    target: Target,
+    max_miss_probability: f32,
+    /// The last found for an even level and for an odd one. A rule needs one of each.
+    known: [Option<StoppingPoint>; 2],
+}
+
+#[derive(Clone, Copy)]
+struct StoppingPoint {
+    level: usize,
+    limits: ErrorLimits,
+    grid_point: Option<f32>,
+}
+
+impl Rules {
+    pub fn new(k: usize, target: Target) -> Self {
+        Self { k, target, max_miss_probability: 1.0 - target.least_confidence(k) as f32, known: [None; 2] }
+    }
+
+    /// The rule for a ball that holds `rows_in_ball` in all, those beyond the k being dead or filtered out. `None` if the
+    /// calibration, which is the same in each call, does not cover the target.
+    ///
+    /// The rows that count may be just those that a search tends to miss, so all in the ball are searched for.
+    pub fn get<'a>(&mut self, calibration: &'a Calibration, rows_in_ball: f32) -> Option<Rule<'a>> {
+        let all = &calibration.levels;
+        let above = all.iter().position(|level| level.k as f32 >= rows_in_ball)?;
+        let below = above.saturating_sub(1);
+        let [low, high] = [below, above].map(|level| all[level].k as f32);
+        let blend = if high > low { (rows_in_ball / low).ln() / (high / low).ln() } else { 1.0 };
+        let below = if blend < 1.0 { below } else { above };
+
+        let allowance = self.target.cluster_allowance() as f32;
+        let limits = ErrorLimits {
+            miss_rate: allowance,
+            recall_loss: self.target.is_recall().then(|| allowance * (self.k as f32 / rows_in_ball).min(1.0)),
+            miss_probability: self.max_miss_probability,
+        };
+        let points = [self.stopping_point(all, below, limits)?, self.stopping_point(all, above, limits)?];
+        let (levels, mix) = ([&all[below], &all[above]], |low: f32, high: f32| low + (high - low) * blend);
+        Some(Rule {
+            coefficients: std::array::from_fn(|i| mix(levels[0].coefficients[i], levels[1].coefficients[i])),
+            threshold: threshold_at(mix(points[0], points[1])),
+            share_scanned: mix(
+                value_at(&levels[0].share_scanned, points[0]),
+                value_at(&levels[1].share_scanned, points[1]),
+            ),
+            levels,
+            blend,
+            coverage: calibration.coverage(),
+            inflation: 1.0,
+        })
+    }
+
+    fn stopping_point(&mut self, levels: &[Level], level: usize, limits: ErrorLimits) -> Option<f32> {
+        let known = &mut self.known[level % 2];
+        known.take_if(|known| known.level != level || known.limits != limits);
+        known
+            .get_or_insert_with(|| StoppingPoint { level, limits, grid_point: levels[level].stopping_point(limits) })
+            .grid_point
+    }
+}
+
+/// Why a calibration does not cover a target.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WhyExact {
+    /// No sample is large enough to show so rare a miss, or is replayed for so large a k.
+    StrictTarget,
+    FewRows,
+    /// The rows are twins of too few items.
+    FewGroups,
+    /// Too many of the sample's neighbours lay in clusters where none was expected.
+    Unpredictable,
+}
+
+impl Calibration {
+    pub fn coverage(&self) -> Option<&Coverage> {
+        self.coverage.as_ref()
+    }
+
+    /// Whether release 0.1.0 made it. That took a row's twins for neighbours that a new query would have too.
+    pub fn is_outdated(&self) -> bool {
+        !self.levels.is_empty() && self.coverage.is_none()
+    }
+
+    /// The share of the allowance for a query at this squared distance from the nearest centroid: see [`super::strata`].
+    pub(crate) fn allowance_share(&self, to_nearest: f32) -> f64 {
+        self.coverage.as_ref().map_or(1.0, |coverage| coverage.strata.share(to_nearest))
+    }
+
+    pub(crate) fn covers_outlier_score(&self, score: f32) -> bool {
+        score <= self.max_outlier_score * (1.0 + OUTLIER_SLACK)
+    }
+
+    pub fn covers(&self, k: usize, target: Target) -> bool {
+        Rules::new(k, target).get(self, k as f32).is_some()
+    }
+
+    /// The share of the rows that a search is expected to scan.
+    pub fn expected_share(&self, k: usize, target: Target) -> f64 {
+        Rules::new(k, target).get(self, k as f32).map_or(1.0, |rule| rule.share_scanned.into())
+    }
+
+    /// `None` if it covers the target.
+    pub fn why_exact(&self, k: usize, target: Target) -> Option<WhyExact> {
+        if self.covers(k, target) {
+            return None;
+        }
+        // Even a sample without a miss covers no more than its size allows.
+        let suffices = |searches: f32| wilson_upper(0.0, searches.into(), MARGIN) <= target.cluster_allowance();
+        let most_searches = (MAX_QUERIES - training_queries(MAX_QUERIES)) as f32;
+        let searches = self.coverage().map_or(0.0, |coverage| coverage.independent_searches);
+        Some(if !suffices(most_searches) || k > REPLAYED_K[REPLAYED_K.len() - 1] {
+            WhyExact::StrictTarget
+        } else if suffices(searches) && self.levels.last().is_some_and(|level| level.k as usize >= k) {
+            WhyExact::Unpredictable
+        } else if self.coverage().is_some_and(Coverage::is_mostly_twinned) {
+            WhyExact::FewGroups
+        } else {
+            WhyExact::FewRows
+        })
+    }
+}

@@ -1,0 +1,94 @@
+//! How many rows each cluster holds now, and how far that has moved from what was calibrated.
+
+use crate::format::page::ClusterStats;
+use crate::statistics::quantile;
+
+impl ClusterStats {
+    /// Counts a row that the calibration sees.
+    pub fn count(&mut self, norm: f32) {
+        self.calibrated += 1;
+        self.present += 1;
+        self.spread += (norm * norm - self.spread) / self.calibrated as f32;
+        self.radius = self.radius.max(norm);
+    }
+
+    /// `rate` is the rows added for each calibrated one, in a typical cluster.
+    fn has_gained_too_many(&self, rate: f64) -> bool {
+        /// The cluster's true share may exceed its count by so many Poisson standard errors, and as many rows.
+        const COUNT_ERRORS: f64 = 3.0;
+        /// Over the expected rows, a cluster may gain this factor, since the rate is a low quantile;
+        const RATE_SLACK: f64 = 1.5;
+        /// so many standard errors and so many rows, for chance;
+        const CHANCE_ERRORS: f64 = 4.0;
+        const CHANCE_ROWS: f64 = 8.0;
+        /// and this share of its size, which changes its λ little.
+        const HARMLESS_SHARE: f64 = 0.1;
+        let calibrated = f64::from(self.calibrated);
+        let expected = rate * (calibrated + COUNT_ERRORS * calibrated.sqrt() + COUNT_ERRORS);
+        f64::from(self.added)
+            > RATE_SLACK * expected + CHANCE_ERRORS * expected.sqrt() + CHANCE_ROWS + HARMLESS_SHARE * calibrated
+    }
+
+    /// Whether the added rows lie much nearer the centroid than the calibrated ones, or much farther from it.
+    fn has_changed_spread(&self) -> bool {
+        /// Fewer rows say nothing of their spread.
+        const MIN_ADDED: u32 = 8;
+        /// The mean squared distances may differ by this factor, plus so many standard errors for chance.
+        const HARMLESS_RATIO: f64 = 1.5;
+        const CHANCE_ERRORS: f64 = 4.0;
+        let ratio = f64::from(self.added_squares) / (f64::from(self.added) * f64::from(self.spread));
+        let allowed = HARMLESS_RATIO + CHANCE_ERRORS / f64::from(self.added.min(self.calibrated)).sqrt();
+        self.added >= MIN_ADDED && (ratio > allowed || ratio < allowed.recip())
+    }
+}
+
+pub struct IndexStats {
+    pub clusters: Vec<ClusterStats>,
+    /// The clusters that have *drifted*, in order: they hold rows of a new kind, which the calibration does not cover.
+    pub drifted: Vec<u32>,
+    /// Sums over the clusters.
+    pub calibrated: u64,
+    pub present: u64,
+    pub added: u64,
+    /// Rows that belong to no cluster, and that every search checks.
+    pub uncoded: u64,
+}
+
+impl IndexStats {
+    pub fn new(clusters: Vec<ClusterStats>, uncoded: u64) -> Self {
+        /// Low, so that rows of a new kind do not set the typical rate even when they reach most clusters.
+        const TYPICAL_QUANTILE: f64 = 0.3;
+        let total = |count: fn(&ClusterStats) -> u32| clusters.iter().map(|own| u64::from(count(own))).sum::<u64>();
+        let (calibrated, present, added) =
+            (total(|own| own.calibrated), total(|own| own.present), total(|own| own.added));
+        let mut drifted = Vec::new();
+        if added > 0 {
+            let rates = clusters.iter().map(|own| f64::from(own.added) / f64::from(own.calibrated.max(1)));
+            let rate = quantile(rates.collect(), TYPICAL_QUANTILE);
+            let has_drifted = |own: &ClusterStats| own.has_gained_too_many(rate) || own.has_changed_spread();
+            drifted.extend((0..).zip(&clusters).filter(|(_, own)| has_drifted(own)).map(|(cluster, _)| cluster));
+        }
+        Self { clusters, drifted, calibrated, present, added, uncoded }
+    }
+
+    pub fn has_drifted(&self, cluster: usize) -> bool {
+        self.drifted.binary_search(&(cluster as u32)).is_ok()
+    }
+
+    pub fn rows_with_vectors(&self) -> u64 {
+        self.present + self.uncoded
+    }
+
+    /// The factor on a cluster's λ, for the rows that it has gained.
+    ///
+    /// Of the growth that all clusters share, this has the square root. A rule from the table's calibration adds the
+    /// other root. One from the audit's does not, since that has seen the denser table.
+    pub(crate) fn growth_factor(&self, cluster: usize) -> f32 {
+        if self.added == 0 {
+            return 1.0;
+        }
+        let own = &self.clusters[cluster];
+        let growth = (self.present as f32 / self.calibrated.max(1) as f32).max(1.0);
+        (own.present as f32 / (own.calibrated.max(1) as f32 * growth)).max(1.0) * growth.sqrt()
+    }
+}

@@ -1,0 +1,148 @@
+//! What one scan of a table learns, and which of its rows go on to the fit.
+//!
+//! Rows are sampled, and later read, in the order of a seeded hash of their values. That order is random however
+//! the table is sorted, and the same for the same rows. Its first distinct rows are held out of the fit, to be
+//! the calibration's queries: a row that helped to place a centroid is easier than a new query.
+
+use std::collections::BTreeSet;
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::limits::MAX_MAGNITUDE;
+use crate::mixture::Covariance;
+use crate::simd::norm;
+
+/// The most rows held out.
+pub const MAX_QUERIES: usize = 4_000;
+/// Fewer queries than this cover no target that is worth a sample.
+pub const MIN_QUERIES: usize = 100;
+/// Distinct rows that are always sampled, if the table has them.
+const MIN_SAMPLE: usize = 4 * MAX_QUERIES;
+/// More rows hardly move a centroid.
+const SAMPLE_PER_CLUSTER: usize = 192;
+/// At most one distinct row in so many is held out, which leaves a small table enough to fit.
+pub const ROWS_PER_QUERY: usize = 3;
+
+/// Of so many queries, those that train the regression. Thresholds need the larger share, since misses are rare.
+pub(crate) fn training_queries(queries: usize) -> usize {
+    const ONE_IN: usize = 4;
+    queries / ONE_IN
+}
+
+/// The order of the sample, and a row's identity within it.
+pub fn row_hash(row: &[f64], seed: u64) -> u64 {
+    xxh3_64_with_seed(bytemuck::cast_slice(row), seed)
+}
+
+fn clusters_per_root(dimensions: usize) -> f64 {
+    /// Clusters for each root of the rows: the first up to `NARROW` dimensions, and falling by the `POWER` to the second.
+    /// A centroid takes twice the bytes of a code, so on wide rows ranking costs more.
+    const PER_ROOT: [f64; 2] = [2.0, 1.5];
+    const NARROW: f64 = 128.0;
+    const POWER: f64 = 0.4;
+    (PER_ROOT[0] * (NARROW / dimensions as f64).powf(POWER)).clamp(PER_ROOT[1], PER_ROOT[0])
+}
+
+/// The number of clusters that balances ranking the centroids against scanning the rows.
+pub fn default_clusters(rows: u64, dimensions: usize, covariance: Covariance) -> usize {
+    /// A full covariance takes many rows to estimate, and d times as long to apply.
+    const FULL_PER_ROOT: f64 = 0.25;
+    /// Each cluster takes a page and a quantized query, which fewer rows do not repay.
+    const MIN_ROWS: f64 = 128.0;
+    let per_root = match covariance {
+        Covariance::Full => FULL_PER_ROOT,
+        _ => clusters_per_root(dimensions),
+    };
+    (((rows as f64).sqrt() * per_root).min(rows as f64 / MIN_ROWS) as usize)
+        .clamp(1, covariance.max_clusters(dimensions))
+}
+
+pub struct TableSummary {
+    /// The clusters that the sample must serve; `None` for the default number, 0 for calibration alone.
+    clusters: Option<usize>,
+    rows: u64,
+    /// The smallest hashes so far.
+    smallest: BTreeSet<u64>,
+    max_norm: f64,
+    means: Vec<f64>,
+    squares: Vec<f64>,
+    /// The first row. Sums are taken relative to it, which keeps a large offset out of them.
+    origin: Vec<f64>,
+}
+
+impl TableSummary {
+    pub fn new(clusters: Option<usize>) -> Self {
+        let (means, squares, origin) = (Vec::new(), Vec::new(), Vec::new());
+        Self { clusters, rows: 0, smallest: BTreeSet::new(), max_norm: 0.0, means, squares, origin }
+    }
+
+    /// Notes a row, and says whether it may belong to the sample.
+    pub fn observe(&mut self, row: &[f64], hash: u64) -> bool {
+        if self.rows == 0 {
+            (self.means, self.squares, self.origin) = (vec![0.0; row.len()], vec![0.0; row.len()], row.to_vec());
+        }
+        self.rows += 1;
+        self.max_norm = self.max_norm.max(norm(row));
+        let share = (self.rows as f64).recip();
+        for (((value, origin), mean), square) in
+            row.iter().zip(&self.origin).zip(&mut self.means).zip(&mut self.squares)
+        {
+            let step = value - origin - *mean;
+            *mean += step * share;
+            *square += step * step * (1.0 - share);
+        }
+        if hash <= self.smallest_bound() && self.smallest.insert(hash) && self.smallest.len() > MIN_SAMPLE {
+            self.smallest.pop_last();
+        }
+        hash <= self.cutoff()
+    }
+
+    fn smallest_bound(&self) -> u64 {
+        self.smallest.last().copied().filter(|_| self.smallest.len() >= MIN_SAMPLE).unwrap_or(u64::MAX)
+    }
+
+    /// Rows with a larger hash are not in the sample. It only falls as rows are seen.
+    pub fn cutoff(&self) -> u64 {
+        let clusters = self.clusters.map_or_else(
+            || clusters_per_root(self.dimensions()) * (self.rows as f64).sqrt(),
+            |clusters| clusters as f64,
+        );
+        let share = clusters * SAMPLE_PER_CLUSTER as f64 / self.rows as f64;
+        ((share * u64::MAX as f64) as u64).max(self.smallest_bound())
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.rows
+    }
+
+    pub fn dimensions(&self) -> usize {
+        self.origin.len()
+    }
+
+    pub fn max_norm(&self) -> f64 {
+        self.max_norm
+    }
+
+    /// How many of the first distinct rows a fit of `clusters` holds out.
+    pub fn held_out(&self, clusters: usize) -> usize {
+        let distinct = self.smallest.len();
+        let spare = if distinct < MIN_SAMPLE { distinct.saturating_sub(clusters) } else { distinct };
+        Some(MAX_QUERIES.min(distinct / ROWS_PER_QUERY).min(spare)).filter(|count| *count >= MIN_QUERIES).unwrap_or(0)
+    }
+
+    /// The largest hash among the rows held out.
+    pub fn held_out_bound(&self, clusters: usize) -> Option<u64> {
+        self.smallest.iter().nth(self.held_out(clusters).checked_sub(1)?).copied()
+    }
+
+    /// 1 / variance for each column, and 1 for a constant one. Rounded to 30 bits, so that the order in which the
+    /// rows were summed does not show.
+    pub fn standardizing_weights(&self) -> Vec<f64> {
+        const DROPPED_BITS: u32 = 22;
+        let round =
+            |value: f64| f64::from_bits((value.to_bits() + (1 << (DROPPED_BITS - 1))) >> DROPPED_BITS << DROPPED_BITS);
+        let weight =
+            |&square: &f64| if square > 0.0 { round(self.rows as f64 / square).min(MAX_MAGNITUDE) } else { 1.0 };
+        self.squares.iter().map(weight).collect()
+    }
+}

@@ -1,0 +1,262 @@
+//! Finds what the argument `relation` stands for: an index, its table, and their partitions.
+
+use std::cell::LazyCell;
+
+use dbin_core::format::code::Tid;
+use dbin_core::search::{Answer, Request};
+use pgrx::pg_sys::Oid;
+
+use super::arguments::{leaves, refuse_distributed};
+use crate::audit::serving;
+use crate::index::definition::{access_method, indexes_on};
+use crate::index::dimensions::check_query;
+use crate::index::open::Index;
+use crate::index::scan::{Vectors, search_table};
+use crate::index::source::KeyReader;
+use crate::pg::access::{CTID_COLUMN, require_all_rows};
+use crate::pg::build_scan::BuildScan;
+use crate::pg::call::required;
+use crate::pg::catalog;
+use crate::pg::datum::{Value, fields};
+use crate::pg::error::{Code, fail};
+use crate::pg::options::Options;
+use crate::pg::policy::Policy;
+use crate::pg::relation::{Kind, Lock, Relation};
+use crate::pg::snapshot::Snapshot;
+use crate::pg::statistics::note_scan;
+use crate::pg::syscache::table_of;
+use crate::pg::tid::show_tid;
+use crate::pg::usable::Unusable;
+use crate::pg::vector::VectorType;
+
+/// A table with storage, and its index. A table that is not partitioned is its own only partition.
+pub struct Partition {
+    pub table: Relation,
+    pub index: Relation,
+}
+
+/// The table that a function was given, or whose index it was given.
+pub struct IndexedTable {
+    pub table: Relation,
+    pub index: Relation,
+    pub partitions: Vec<Partition>,
+    /// Partitions that are foreign tables.
+    pub shards: Vec<Relation>,
+}
+
+fn no_index(message: String) -> ! {
+    fail(Code::ERRCODE_UNDEFINED_OBJECT, message, "Make one with dbin_build, or with CREATE INDEX ... USING dbin.")
+}
+
+/// The table that `oid` is, or whose index it is.
+pub fn table_behind(oid: Oid) -> Oid {
+    table_of(oid).unwrap_or(oid)
+}
+
+fn only_index(table: &Relation) -> Relation {
+    // REINDEX CONCURRENTLY swaps two indexes' validity, and one look can fall across the swap.
+    let valid = || indexes_on(table).into_iter().filter(Relation::is_valid).collect::<Vec<_>>();
+    let found = Some(valid()).filter(|found| found.len() == 1).unwrap_or_else(valid);
+    if found.len() > 1 && !are_alike(&found) {
+        let names: Vec<String> = found.iter().map(Relation::name).collect();
+        let message = format!("table \"{}\" has {} dbin indexes", table.name(), found.len());
+        fail(Code::ERRCODE_AMBIGUOUS_PARAMETER, message, format!("Name the index instead: {}.", names.join(", ")));
+    }
+    if table.kind() == Kind::Table && table.family(Lock::Read).len() > 1 {
+        let message = format!("table \"{}\" has inheritance children, which its index does not cover", table.name());
+        fail(
+            Code::ERRCODE_FEATURE_NOT_SUPPORTED,
+            message,
+            "Use ORDER BY to search them all, or name the index to search this table alone.",
+        );
+    }
+    found.into_iter().next().unwrap_or_else(|| {
+        let message = format!("\"{}\" has no dbin index", table.name());
+        let Some(invalid) = indexes_on(table).pop() else { no_index(message) };
+        let hint = format!("\"{}\" is not valid. Wait for its build to finish, or make it again.", invalid.name());
+        fail(Code::ERRCODE_UNDEFINED_OBJECT, message, hint)
+    })
+}
+
+/// A failed REINDEX CONCURRENTLY leaves a copy of the index, which the next TRUNCATE or rewrite makes valid.
+fn are_alike(indexes: &[Relation]) -> bool {
+    let query = "SELECT indkey, indclass, pg_get_expr(indexprs, indrelid), pg_get_expr(indpred, indrelid)
+                 FROM pg_index WHERE indexrelid = $1";
+    let definition = |index: &Relation| {
+        let Options { weights, matrix, .. } = Options::of(index);
+        (catalog::query::<4>(query, &fields![index.oid()]), weights, matrix)
+    };
+    indexes.windows(2).all(|pair| definition(&pair[0]) == definition(&pair[1]))
+}
+
+impl IndexedTable {
+    /// For reading.
+    pub fn of(relation: Option<Oid>) -> Self {
+        Self::open(required(relation, "relation"), Lock::Read)
+    }
+
+    /// For functions that show means or counts.
+    pub fn fully_readable(relation: Option<Oid>) -> Self {
+        let indexed = Self::of(relation);
+        require_all_rows(&indexed.table, &indexed.columns());
+        indexed
+    }
+
+    /// Takes `lock` on the tables, each before its index.
+    pub fn open(oid: Oid, lock: Lock) -> Self {
+        let table = Relation::open(table_behind(oid), lock);
+        // The maintenance job meets distributed tables too, and finds nothing to do for them.
+        if matches!(lock, Lock::Read) {
+            refuse_distributed(&table);
+        }
+        let index = if table.oid() == oid { only_index(&table) } else { Relation::open(oid, Lock::Read) };
+        if index.access_method() != access_method() {
+            no_index(format!("\"{}\" is not a dbin index", index.name()));
+        }
+        Unusable::to(&table, &index).inspect(|reason| reason.raise(&table, &index));
+        let (tables, shards) = leaves(&table, lock);
+        let mut indexes =
+            index.family(Lock::Read).into_iter().map(|oid| Relation::open(oid, Lock::Read)).collect::<Vec<_>>();
+        let partition = |table: Relation| {
+            let i = indexes.iter().position(|index| index.table() == table.oid());
+            let i = i.unwrap_or_else(|| no_index(format!("partition \"{}\" has no dbin index", table.name())));
+            Partition::still_usable(table, indexes.swap_remove(i))
+        };
+        Self { partitions: tables.into_iter().map(partition).collect(), table, index, shards }
+    }
+
+    /// Runs `work` under the snapshot that a query on the table would have had.
+    pub fn read<R>(&self, work: impl FnOnce(Snapshot) -> R) -> R {
+        let partitions =
+            self.partitions.iter().map(|partition| &partition.table).filter(|table| table.oid() != self.table.oid());
+        Snapshot::for_reading([&self.table].into_iter().chain(partitions), work)
+    }
+
+    /// Refuses partitions whose distances cannot be compared. ATTACH PARTITION takes an index whatever its options are.
+    pub fn require_one_metric(&self) {
+        let [first, others @ ..] = &self.partitions[..] else { return };
+        let generation = |partition: &Partition| Index::open(&partition.index).generation;
+        let of_first = LazyCell::new(|| generation(first));
+        if let Some(other) = others.iter().find(|other| generation(other).metric() != of_first.metric()) {
+            fail(
+                Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+                format!("indexes \"{}\" and \"{}\" have different weights", first.index.name(), other.index.name()),
+                "Give the index of each partition the same options, and use REINDEX.",
+            );
+        }
+    }
+
+    /// The only partition, for what concerns one model.
+    pub fn single(&self) -> &Partition {
+        if self.table.kind() == Kind::PartitionedTable {
+            let message =
+                format!("table \"{}\" is partitioned, and each partition has its own clusters", self.table.name());
+            fail(Code::ERRCODE_WRONG_OBJECT_TYPE, message, "Name one partition.");
+        }
+        &self.partitions[0]
+    }
+
+    /// The columns that a search reveals.
+    pub fn columns(&self) -> Vec<i16> {
+        self.index.revealed_columns()
+    }
+
+    pub fn key_type(&self) -> VectorType {
+        KeyReader::new(&self.index, None).vector_type
+    }
+
+    /// The columns that identify a row.
+    pub fn id_columns(&self) -> Vec<i16> {
+        Some(self.table.primary_key()).filter(|key| !key.is_empty()).unwrap_or_else(|| vec![CTID_COLUMN])
+    }
+
+    /// The request for each partition. Their allowances for error add up to that of the whole.
+    pub fn split(&self, request: Request) -> Request {
+        let partitions = self.partitions.len().max(1);
+        let max_rows = request.max_rows.map(|rows| rows.div_ceil(partitions as u64));
+        Request {
+            target: if partitions > 1 { request.target.split((partitions as f64).recip()) } else { request.target },
+            max_rows,
+            ..request
+        }
+    }
+}
+
+impl Partition {
+    /// For an index that was valid while this transaction had its table locked. REINDEX CONCURRENTLY may have replaced it
+    /// since, but keeps it up to date until that lock is released.
+    pub fn still_usable(table: Relation, index: Relation) -> Self {
+        let reason = Unusable::to(&table, &index).filter(|reason| *reason != Unusable::Invalid);
+        reason.inspect(|reason| reason.raise(&table, &index));
+        Self { table, index }
+    }
+
+    pub fn require_usable(&self, snapshot: Snapshot) {
+        Unusable::under(snapshot, &self.index).inspect(|reason| reason.raise(&self.table, &self.index));
+    }
+
+    /// Begins a scan of the index.
+    pub fn vectors<'a>(&'a self, snapshot: Snapshot<'a>) -> Vectors<'a> {
+        self.require_usable(snapshot);
+        self.begin_scan(snapshot)
+    }
+
+    fn begin_scan<'a>(&'a self, snapshot: Snapshot<'a>) -> Vectors<'a> {
+        note_scan(&self.index, snapshot);
+        let mut vectors = Vectors::new(&self.table, &self.index, snapshot);
+        vectors.counted_in = Some(&self.index);
+        vectors
+    }
+
+    /// A query that the metric does not admit has no neighbours. Where the snapshot cannot use the index, the table is
+    /// read instead, as the planner would have it.
+    pub fn search<'a>(
+        &'a self,
+        snapshot: Snapshot<'a>,
+        policy: Option<&'a Policy<'a>>,
+        query: &[f64],
+        request: Request,
+    ) -> (Answer, Vectors<'a>) {
+        let is_usable = Unusable::under(snapshot, &self.index).is_none();
+        let mut vectors =
+            if is_usable { self.begin_scan(snapshot) } else { Vectors::new(&self.table, &self.index, snapshot) };
+        vectors.policy = policy;
+        let answer = Index::with(&self.index, |index| {
+            if !admits(index, query) {
+                return Ok(Answer::exact(Vec::new(), 0));
+            }
+            let distance = &mut |tid| vectors.distance(tid, index.generation.metric(), query);
+            if is_usable {
+                serving::search(index, query, request, snapshot, distance)
+            } else {
+                Ok(search_table(BuildScan::under(snapshot, &self.table, &self.index), request.k, distance))
+            }
+        });
+        (answer, vectors)
+    }
+}
+
+/// Refuses a query of the wrong length.
+pub fn admits(index: &Index, query: &[f64]) -> bool {
+    check_query(index, query);
+    index.generation.metric().admits(query)
+}
+
+/// Makes the first column of a search's result.
+pub struct Present<'a, T> {
+    /// Those that it needs, numbered as in the table that was named.
+    pub columns: &'a [i16],
+    /// Takes a row's TID, and the values of those columns.
+    pub make: &'a dyn Fn(Tid, &[Option<Value>]) -> T,
+}
+
+/// A row's primary key as text, as a record if it has several columns, or else its TID. `values` are those of the `columns`.
+pub fn id_text(columns: &[i16], tid: Tid, values: &[Option<Value>]) -> String {
+    if columns == [CTID_COLUMN] {
+        return show_tid(tid);
+    }
+    match values.iter().copied().flatten().collect::<Vec<_>>()[..] {
+        [only] => only.to_text(),
+        ref several => Value::record_text(several),
+    }
+}

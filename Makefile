@@ -55,7 +55,7 @@ differential: ## Run the differential test for 20 minutes on each version in PG;
 	@scripts/stage $(PG)
 	@scripts/side-by-side "$(PG)" $(PYTHON) -m harness.differential $(DIFFERENTIAL_ARGS) --pg
 
-lint: lint-python lint-rust ## Check formatting, lints and types
+lint: lint-python lint-rust ## Check formatting, lints, types and the direction of imports
 
 lint-python:
 	$(PYTHON) -m ruff check
@@ -64,6 +64,7 @@ lint-python:
 
 lint-rust:
 	$(CARGO) fmt --all --check
+	$(PYTHON) -m scripts.imports
 	for major in $(PG); do \
 		scripts/build "$$(scripts/postgres $$major)" clippy --workspace --all-targets -- -D warnings; \
 	done

@@ -1,21 +1,16 @@
 """What an earlier commit stored opens whole under this one, and ALTER EXTENSION UPDATE equals a fresh install."""
 
-import subprocess
-from contextlib import contextmanager
-
 import numpy as np
 import pytest
 
 import samples
 from checks import assert_exact_search, cluster_ids, scalar
-from harness import audit, exact, folders, vectors
+from harness import audit, exact, vectors
 from harness.calls import call, search_all
 from harness.promise import SHAPE_ERRORS, Target
+from harness.releases import RELEASED, installed
 from harness.server import Server
-
-RELEASED = [
-    line.split()[0] for line in (folders.CHECKOUT / "tests/released.txt").read_text().splitlines() if line[0] != "#"
-]
+from plans import assert_same_as_sequential, literal
 
 CATALOG = """
     SELECT pg_describe_object(classid, objid, 0), obj_description(objid, classid::regclass::name),
@@ -24,26 +19,22 @@ CATALOG = """
     FROM pg_depend JOIN pg_extension e ON e.oid = refobjid WHERE deptype = 'e' AND extname = 'dbin' ORDER BY 1"""
 
 
-@contextmanager
-def installed(commit, major):
-    """Puts that commit's build into this checkout's private PostgreSQL for a while."""
-    if subprocess.run(["git", "cat-file", "-e", commit], cwd=folders.CHECKOUT, check=False).returncode:
-        pytest.skip(f"this copy of the source lacks the commit {commit}")
-    scripts, pg_config = folders.CHECKOUT / "scripts", folders.programs(major) / "pg_config"
-    folder = subprocess.check_output([scripts / "earlier", commit, str(major)], text=True).strip()
-    try:
-        subprocess.run([f"{folder}/scripts/install", pg_config], check=True)
-        yield
-    finally:
-        subprocess.run([scripts / "install", pg_config], check=True)
-
-
 @pytest.mark.parametrize("commit", RELEASED)
 def test_an_earlier_commits_database_upgrades(server, db, commit):
     rows, queries = samples.sheets(4100, 40), samples.sheets(20, 40, seed=1)
 
     def answers(connection):
         return [[row[:2] for row in call(connection, "dbin_knn", "items", query, tolerance=1)] for query in queries]
+
+    def assert_works(connection, first, last):
+        """Adds these rows, and takes them out again."""
+        vectors.append(connection, "items", rows[first:last], first_id=first)
+        nearest = f"SELECT id FROM items ORDER BY v <-> {literal(rows[first])} LIMIT 10"
+        assert assert_same_as_sequential(connection, nearest)[0].id == first
+        assert call(connection, "dbin_verify", "items")[0].rows == 4000 + last - first
+        connection.execute("DELETE FROM items WHERE id >= 4000")
+        connection.execute("VACUUM items")
+        assert scalar(connection, "SELECT rows FROM dbin_status") == 4000
 
     with Server.throwaway(server.major, {"fsync": "off"}) as own:
         with installed(commit, server.major), own.connect() as old:
@@ -55,10 +46,12 @@ def test_an_earlier_commits_database_upgrades(server, db, commit):
         own.restart()
         with own.connect() as new:
             assert answers(new) == before
+            assert_works(new, first=4000, last=4050)
             new.execute("CREATE VIEW mine AS SELECT * FROM dbin_status; ALTER EXTENSION dbin UPDATE; TABLE mine")
             assert new.execute(CATALOG).fetchall() == db.execute(CATALOG).fetchall()
             assert answers(new) == before
             assert call(new, "dbin_check", "items", tolerance=0.9)[0].delivered_accuracy > 0.85
+            assert_works(new, first=4050, last=4100)
             vectors.append(new, "items", rows[4000:], first_id=4000)
             assert_exact_search(new, rows, rows[-3:])
             assert call(new, "dbin_verify", "items")[0].rows == len(rows)

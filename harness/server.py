@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import psycopg
 from psycopg.rows import namedtuple_row
@@ -44,6 +44,9 @@ def _owner() -> dict[str, Any]:
 class Server:
     """The server whose data, log and socket are in `home`. It may or may not exist or be running yet."""
 
+    # For every throwaway server, unless its own settings say otherwise.
+    defaults: ClassVar[dict[str, str]] = {}
+
     def __init__(self, major: int, home: Path) -> None:
         self.major = major
         self.programs = folders.programs(major)
@@ -61,7 +64,7 @@ class Server:
                 server.init()
             else:
                 server.init_standby(standby_of)
-            server.configure(settings or {})
+            server.configure({**cls.defaults, **(settings or {})})
             server.start()
             yield server
         finally:

@@ -22,6 +22,7 @@ SETTINGS = {
     "statement_timeout": "120s",
     "lock_timeout": "20s",
 }
+SHORTCUTS = ("dbin.enable_buffer_hints", "dbin.enable_toast_reader")
 # Signs of a crash or a leak, which fail a test even where its own statements went well.
 TROUBLE = re.compile(
     r"^.*(terminated by signal|PANIC:|TRAP:|WARNING: .*(leak|was not closed|still referenced|non-empty SPI)).*$", re.M
@@ -31,6 +32,12 @@ _database_numbers = itertools.count()
 
 def pytest_addoption(parser):
     parser.addoption("--pg", type=int, default=15, help="the PostgreSQL version, as staged by `make stage`")
+    parser.addoption("--no-shortcuts", action="store_true", help=f"turn {' and '.join(SHORTCUTS)} off on every server")
+
+
+def pytest_configure(config):
+    if config.getoption("no_shortcuts"):
+        Server.defaults.update(dict.fromkeys(SHORTCUTS, "off"))
 
 
 def pytest_report_header(config):
@@ -85,6 +92,13 @@ def connect(server):
 @pytest.fixture
 def db(connect):
     return connect()
+
+
+@pytest.fixture(params=["on", "off"], ids="shortcuts {}".format)
+def both_ways(request, db):
+    """Runs a test with dbin's shortcuts round PostgreSQL, and again without, on all connections to its database."""
+    for name in SHORTCUTS:
+        db.execute(f"SET {name} = {request.param}; ALTER DATABASE {db.info.dbname} SET {name} = {request.param}")
 
 
 @pytest.fixture

@@ -198,6 +198,7 @@ def test_explain_has_no_counts_under_a_partitioned_tables_policy(db, connect):
     db.execute("CREATE POLICY half ON items USING (id < 2500)")
     for connection, is_shown in [(db, True), (connect("bob"), False)]:
         assert ["Rows Scanned" in scan for scan in dbin_scans(connection, NEAREST, analyze=True)] == [is_shown] * 2
+        assert ["Stop Reason" in scan for scan in dbin_scans(connection, NEAREST, analyze=True)] == [is_shown] * 2
 
 
 def error_of(db, statement):
@@ -272,7 +273,16 @@ def test_a_setting_outlives_the_library_loading_in_a_parallel_query(db, connect)
     assert (texts, scalar(fresh, "SHOW dbin.tolerance")) == ([], "1")
 
 
-@pytest.mark.parametrize(("name", "value"), [("tolerance", "0.99"), ("recall", "0.9"), ("audit_rate", "0")])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("tolerance", "0.99"),
+        ("recall", "0.9"),
+        ("audit_rate", "0"),
+        ("enable_buffer_hints", "off"),
+        ("enable_toast_reader", "off"),
+    ],
+)
 def test_a_role_sets_its_own_default_before_the_library_has_loaded(db, connect, name, value):
     connect("alice").execute(f"ALTER ROLE alice IN DATABASE {db.info.dbname} SET dbin.{name} = {value}")
     alice = connect("alice")

@@ -15,6 +15,11 @@ OPERATORS = {"l2": "<->", "cosine": "<=>", "ip": "<#>"}
 ROWS = samples.blobs(3000, 8)
 Q = literal(ROWS[0] + 0.1)
 NEAREST = f"SELECT id FROM items ORDER BY v <-> {Q} LIMIT 10"
+# A page that is pinned by a hint counts for its relation, but PostgreSQL leaves it out of pg_stat_io.
+HITS = """SELECT heap_blks_hit + idx_blks_hit, (SELECT sum(hits) FROM pg_stat_io WHERE backend_type = 'client backend')
+          FROM pg_statio_user_tables"""
+
+pytestmark = pytest.mark.usefixtures("both_ways")
 
 
 def prefer_dbin(db):
@@ -110,6 +115,7 @@ def test_a_weighted_index_does_not_answer_the_plain_operator(db):
 @pytest.mark.parametrize(("dimensions", "count"), [(700, 2500), (5000, 300)])
 def test_vectors_out_of_line_are_read_without_a_scan_of_the_toast_index(db, dimensions, count):
     rows = samples.blobs(2 * count, dimensions)
+    db.execute("SET dbin.enable_toast_reader = on")
     db.execute("CREATE TABLE items (id integer PRIMARY KEY, v real[]); ALTER TABLE items ALTER v SET STORAGE EXTERNAL")
     vectors.append(db, "items", rows[:count])
     db.execute("CREATE INDEX ON items USING dbin (v); DELETE FROM items WHERE id < 200 OR id % 3 = 0")
@@ -124,6 +130,29 @@ def test_vectors_out_of_line_are_read_without_a_scan_of_the_toast_index(db, dime
         assert scalar(db, scans) == before
         db.execute("SELECT v[1] FROM items LIMIT 1")
         assert scalar(db, scans) > before
+        db.execute("SET LOCAL dbin.enable_toast_reader = off")
+        before = scalar(db, scans)
+        assert_exact_search(db, rows, rows[:1], k=len(live), among=live)
+        assert scalar(db, scans) >= before + len(live)
+
+
+@pytest.mark.parametrize("hints", ["on", "off"])
+def test_without_buffer_hints_postgresql_counts_every_page_that_is_read(db, since, hints):
+    since(16)
+    vectors.load(db, "items", ROWS)
+    db.execute("CREATE INDEX ON items USING dbin (v); SET dbin.audit_rate = 0")
+    db.execute(f"SET dbin.enable_buffer_hints = {hints}")
+
+    def hits():
+        db.execute("SELECT pg_stat_force_next_flush()")
+        return np.array(db.execute(HITS).fetchone(), float)
+
+    assert_exact_search(db, ROWS, ROWS[:2])
+    before = hits()
+    assert_exact_search(db, ROWS, ROWS[:200])
+    by_relation, by_buffer_manager = hits() - before
+    assert by_relation > 2000
+    assert (by_buffer_manager >= by_relation) == (hints == "off")
 
 
 @pytest.mark.parametrize("storage", ["PLAIN", "MAIN", "EXTERNAL", "EXTENDED"])

@@ -188,6 +188,31 @@ def test_explain_analyze_shows_what_the_search_did(db):
     assert scalar(db, "SELECT pg_stat_get_xact_numscans('items_dbin'::regclass)") > 0
 
 
+@pytest.mark.parametrize(
+    ("setting", "query", "limit", "reason"),
+    [
+        ("tolerance = 0.9", Q, 10, "target met"),
+        ("tolerance = 1", Q, 10, "clusters exhausted"),
+        ("tolerance = 0.9", Q, 2000, "clusters exhausted"),
+        ("tolerance = 1", literal(ROWS[7]), 1, "exact matches"),
+        ("tolerance = 0.9", literal(np.full(16, 1e30)), 10, "full scan"),
+    ],
+    ids=["calibrated", "exact", "past the calibration", "a row itself", "too far for a point"],
+)
+def test_explain_analyze_says_why_the_search_stopped(db, setting, query, limit, reason):
+    prefer_dbin(db)
+    db.execute(f"SET LOCAL dbin.{setting}")
+    statement = f"SELECT id FROM items ORDER BY v <-> {query} LIMIT {limit}"
+    assert [scan["Stop Reason"] for scan in dbin_scans(db, statement, analyze=True)] == [reason]
+    assert ["Stop Reason" in scan for scan in dbin_scans(db, statement)] == [False]
+
+
+def test_a_scan_that_searched_several_times_lists_each_reason_once(db):
+    queries = ", ".join(f"({literal(query)}::real[])" for query in [ROWS[7], QUERIES[0], ROWS[8], QUERIES[1]])
+    nearest = f"SELECT (SELECT id FROM items ORDER BY v <-> q.v LIMIT 1) FROM (VALUES {queries}) q (v)"
+    assert [scan["Stop Reason"] for scan in dbin_scans(db, nearest, analyze=True)] == ["target met, exact matches"]
+
+
 def test_the_planner_chooses_by_cost(db):
     vectors.load(db, "tiny", ROWS[:100])
     db.execute("CREATE INDEX ON tiny USING dbin (v); ANALYZE tiny")

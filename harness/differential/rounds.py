@@ -24,6 +24,8 @@ TARGETS = (
     "SET dbin.tolerance = 0.95",
     "SET dbin.audit_rate = 1",
     "SET dbin.audit_rate = 0",
+    "SET dbin.enable_buffer_hints = off; SET dbin.enable_toast_reader = off",
+    "SET dbin.enable_buffer_hints = on; SET dbin.enable_toast_reader = on",
 )
 # Serialization failures, conflicts with recovery and deadlocks can end any statement.
 CONFLICTS = ("40001", "40P01")

@@ -108,7 +108,9 @@ DO $$
 DECLARE
     setting pg_catalog.text;
 BEGIN
-    FOREACH setting IN ARRAY ARRAY['tolerance', 'recall', 'rule', 'audit_rate', 'enable_buffer_hints', 'enable_toast_reader'] LOOP
+    FOREACH setting IN ARRAY ARRAY[
+        'tolerance', 'recall', 'rule', 'audit_rate', 'enable_buffer_hints', 'enable_toast_reader'
+    ] LOOP
         CONTINUE WHEN pg_catalog.has_parameter_privilege('public', pg_catalog.concat('dbin.', setting), 'SET');
         BEGIN
             EXECUTE pg_catalog.format('GRANT SET ON PARAMETER dbin.%I TO PUBLIC', setting);

@@ -4,6 +4,7 @@ use dbin_core::search::{Request, RuleKind};
 use dbin_core::target::Target;
 use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
 
+use crate::pg::process::reserve_settings;
 use crate::pg::shortcuts::{BUFFER_HINTS, TOAST_READER};
 
 #[derive(Clone, Copy, PartialEq, Eq, PostgresGucEnum)]
@@ -83,7 +84,7 @@ pub fn register() {
         let detail = c"Off leaves that to PostgreSQL's own code, which is slower and gives the same results.";
         GucRegistry::define_bool_guc(name, description, detail, setting, GucContext::Userset, ALLOW_IN_PARALLEL);
     }
-    crate::pg::process::reserve_settings(c"dbin");
+    reserve_settings(c"dbin");
 }
 
 /// The target for a search that names none.

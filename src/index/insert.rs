@@ -3,7 +3,7 @@
 use dbin_core::format::code::{IndexEntry, Tid};
 use dbin_core::format::page::{ClusterStats, List, NO_BLOCK, Page};
 
-use super::open::{Index, settled};
+use super::open::{Index, under_lock};
 use super::source::KeyReader;
 use super::{dimensions, switch_lock};
 use crate::pg::datum::Value;
@@ -66,7 +66,7 @@ fn append(index: &Index, list: List, entry: IndexEntry, code: &[u8]) {
     /// and one part in so many of those that the list has gained.
     const MAX_BATCH: usize = 32;
     const MAX_LAG: usize = 8;
-    let before = settled(index.directory_entry(list));
+    let before = under_lock(index.directory_entry(list));
     // Exact searches rely on the radius, so it is logged before the row.
     if entry.norm > before.stats.radius {
         index.edit_directory_entry(list, |now| now.stats.radius = now.stats.radius.max(entry.norm));

@@ -14,7 +14,7 @@ use rustc_hash::FxHashMap;
 
 use super::definition::fit_options;
 use super::health::Remedy;
-use super::open::{Index, settled};
+use super::open::{Index, under_lock};
 use super::pages::{edit_meta, record_free_pages};
 use super::sampling::{Purpose, Queries, Sampled};
 use super::source::{IndexedRows, KeyReader, Source, Visit};
@@ -49,7 +49,7 @@ impl Source for OldRows<'_> {
         // Sorting by TID turns the visits to the table into one pass.
         let (mut sorter, mut fresh) = (Sorter::new(sort_memory()), Vec::<Tid>::new());
         for (number, list) in (0_u32..).zip(self.index.meta.lists()) {
-            settled(self.index.scan_list(list, |block, codes| {
+            under_lock(self.index.scan_list(list, |block, codes| {
                 let before = self.taken.insert(block, codes.rows()).unwrap_or(0);
                 fresh.extend(codes.tids().skip(before));
             }));
@@ -82,7 +82,7 @@ pub fn next_model(table: &Relation, index: &Index, snapshot: Snapshot, remedy: R
     let mut options = fit_options(relation);
     options.metric = index.generation.metric().clone();
     // One that is kept is stored again, variances and all. A refit needs only its centroids.
-    let kept = if remedy == Remedy::Repack { settled(index.whole_model()) } else { None };
+    let kept = if remedy == Remedy::Repack { under_lock(index.whole_model()) } else { None };
     let purpose = if kept.is_some() { Purpose::Calibration } else { Purpose::Fit };
     let mut source = IndexedRows::new(BuildScan::under(snapshot, table, relation));
     let mut sampled = Sampled::scan(&mut source, &options, index.fitted_dimensions(), purpose);
@@ -113,7 +113,7 @@ pub fn renew(
     let survivors = Survivors::new(table, relation.key_columns(), snapshot);
     let mut source = OldRows { index: &old, survivors, taken: FxHashMap::default(), keeps_clusters: is_the_same };
     let metric = old.generation.metric();
-    let added = settled(old.stats()).added;
+    let added = under_lock(old.stats()).added;
     let coded = Coded::of(&mut source, metric, prepared.as_deref().zip(own_queries.or(held_out)), rows);
 
     // With no insert under way, every page of zeros below this length is abandoned.
@@ -126,7 +126,7 @@ pub fn renew(
         meta.flags |= old.meta.flags & !Meta::OWN_QUERIES;
     }
 
-    let new = settled(Index::load(file, meta));
+    let new = under_lock(Index::load(file, meta));
     let catch_up = |source: &mut OldRows| {
         let mut copied = 0;
         source.scan(metric, new.fitted_dimensions(), &mut |tid, vector, _| {

@@ -85,7 +85,7 @@ impl<'a> Index<'a> {
     pub(super) fn open_lists(relation: &'a Relation) -> Self {
         let file = File::main(relation);
         let meta = read_meta(file);
-        settled(if meta.has_model() {
+        under_lock(if meta.has_model() {
             Self::cached(file, meta)
         } else {
             Self::read(file, meta, Extent::ForSearch, None)
@@ -294,6 +294,6 @@ fn read_model(file: File, meta: &Meta, extent: Extent) -> Result<Rc<PreparedMode
 }
 
 /// For callers whose locks keep maintenance out.
-pub(super) fn settled<T>(result: Result<T, Superseded>) -> T {
+pub(super) fn under_lock<T>(result: Result<T, Superseded>) -> T {
     result.expect("the generation cannot change under this lock")
 }

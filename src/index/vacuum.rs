@@ -4,7 +4,7 @@ use dbin_core::format::code::Tid;
 use dbin_core::format::page::{NO_BLOCK, Page};
 
 use super::insert::Unreported;
-use super::open::{Index, settled};
+use super::open::{Index, under_lock};
 use crate::pg::process::vacuum_delay;
 
 #[derive(Default)]
@@ -25,7 +25,7 @@ pub fn bulk_delete(index: &Index, mut is_dead: impl FnMut(Tid) -> bool) -> Count
             pages.count_step(&mut steps, block);
             // `is_dead` may write to temporary files, so it is asked with no page locked. Only VACUUM takes rows off
             // a page, so the rows keep their slots.
-            let tids: Vec<Tid> = settled(pages.share(block)).image().code_block(code_size).tids().collect();
+            let tids: Vec<Tid> = under_lock(pages.share(block)).image().code_block(code_size).tids().collect();
             let dead: Vec<bool> = tids.into_iter().map(&mut is_dead).collect();
             let mut page = pages.exclusive(block);
             if dead.contains(&true) {

@@ -23,8 +23,10 @@ pub(super) fn take_refusal() -> Option<usize> {
 }
 
 /// Large enough for an exception's header or a panic's payload.
+const SLOT_SIZE: usize = 256;
+
 #[repr(C, align(64))]
-struct Slot([u8; 256]);
+struct Slot([u8; SLOT_SIZE]);
 
 /// The system's allocator, and a reserve for the few bytes that unwinding itself needs.
 struct Allocator {
@@ -38,7 +40,7 @@ unsafe impl Sync for Allocator {}
 
 #[global_allocator]
 static ALLOCATOR: Allocator =
-    Allocator { reserve: UnsafeCell::new([const { Slot([0; 256]) }; _]), taken: AtomicU64::new(0) };
+    Allocator { reserve: UnsafeCell::new([const { Slot([0; _]) }; _]), taken: AtomicU64::new(0) };
 
 impl Allocator {
     #[cold]

@@ -32,7 +32,7 @@ struct Stored {
     clusters: i32,
     seed: i32,
     /// Offsets from the start of this struct; 0 for an option that is not set.
-    texts: [i32; 4],
+    texts: [i32; TEXTS.len()],
 }
 
 static KIND: OnceLock<pg_sys::relopt_kind::Type> = OnceLock::new();

@@ -52,9 +52,9 @@ pub fn l2_squared(a: &[f32], b: &[f32]) -> f32 {
 
 /// The squared distance from `point` to each row of the row-major `rows`.
 #[multiversion(targets = "simd")]
-pub fn l2_squared_each(point: &[f32], rows: &[f32], gaps: &mut [f32]) {
-    for (gap, row) in gaps.iter_mut().zip(rows.chunks_exact(point.len())) {
-        *gap = l2_squared(point, row);
+pub fn l2_squared_each(point: &[f32], rows: &[f32], squared: &mut [f32]) {
+    for (out, row) in squared.iter_mut().zip(rows.chunks_exact(point.len())) {
+        *out = l2_squared(point, row);
     }
 }
 

@@ -60,13 +60,12 @@ impl Simulation {
                 self.checks += 1;
             }
             match self.controller.step(GENERATION) {
-                Some(Step::Learn) if traffic.distinct < MIN_LEARNED => {
-                    drop(self.controller.could_not_learn(GENERATION))
-                }
+                Some(Step::Learn) if traffic.distinct < MIN_LEARNED => _ = self.controller.could_not_learn(GENERATION),
                 Some(Step::Learn) => {
-                    (self.calibrations, ()) = (self.calibrations + 1, self.controller.learned(GENERATION))
+                    self.calibrations += 1;
+                    self.controller.learned(GENERATION);
                 }
-                _ => drop(self.controller.lets_go_of_queries()),
+                _ => _ = self.controller.lets_go_of_queries(),
             }
         }
     }

@@ -34,12 +34,12 @@ fn awkward_rows(random: &mut Random, count: usize, dimensions: usize) -> Vec<Vec
     let mut rows: Vec<Vec<f64>> = Vec::new();
     while rows.len() < count {
         let ((mean, spread), kind) = (&blobs[random.random_range(0..6)], random.random_range(0..200));
-        let place = |(mean, noise): (&f64, f64)| match kind {
+        let coordinate = |(mean, noise): (&f64, f64)| match kind {
             0 => offset + unit * noise * 1e12,
             1..20 => offset + unit * (mean + noise).round(),
             _ => offset + unit * (mean + spread * noise),
         };
-        let row: Vec<f64> = mean.iter().zip(normal(random, dimensions)).map(place).collect();
+        let row: Vec<f64> = mean.iter().zip(normal(random, dimensions)).map(coordinate).collect();
         rows.extend(std::iter::repeat_n(row, if kind > 190 { 12 } else { 1 }));
     }
     rows
@@ -164,11 +164,11 @@ fn small_index(seed: u64, check: impl FnOnce(&mut Random, &MemoryIndex, &FitOpti
 /// Damages `bytes`, and half the time mends their checksum so that the decoder's other checks are reached.
 fn damaged(random: &mut Random, bytes: &[u8]) -> (Vec<u8>, bool) {
     let mut bytes = bytes.to_vec();
-    let (place, resealed) = (random.random_range(0..bytes.len().min(200)), random.random());
+    let (offset, resealed) = (random.random_range(0..bytes.len().min(200)), random.random());
     match random.random_range(0..3) {
-        0 => bytes[place] ^= 1 << random.random_range(0..8),
-        1 => bytes.truncate(place),
-        _ => bytes.insert(place, random.random()),
+        0 => bytes[offset] ^= 1 << random.random_range(0..8),
+        1 => bytes.truncate(offset),
+        _ => bytes.insert(offset, random.random()),
     }
     if let Some((body, sum)) = bytes.split_last_chunk_mut().filter(|_| resealed) {
         *sum = xxhash_rust::xxh3::xxh3_64(body).to_ne_bytes();

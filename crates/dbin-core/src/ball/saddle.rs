@@ -157,9 +157,12 @@ impl<'a> Exponent<'a> {
         let (shape, shift) =
             self.chi_squares.groups.iter().fold((0.0, 0.0), |sum, g| (sum.0 + g.shape, sum.1 + g.shift));
         // φ′ is negative for y < 1/2, and positive for y > n/2 + √(Σ aν/2).
-        let mut low = 0.25_f64.max(CERTAIN * self.nearest);
+        const SAFELY_LOW: f64 = 0.25;
+        /// After so many steps, every other long one is a bisection.
+        const FREE_STEPS: usize = 3;
+        let mut low = SAFELY_LOW.max(CERTAIN * self.nearest);
         let mut high = 2.0 * (shape + shift.sqrt() * self.poles[0].sqrt());
-        if low > 0.25 && (high <= low || self.derivatives(low - self.nearest).first >= 0.0) {
+        if low > SAFELY_LOW && (high <= low || self.derivatives(low - self.nearest).first >= 0.0) {
             return None;
         }
         let mut z = (0.5 - self.nearest).max(0.0);
@@ -178,8 +181,7 @@ impl<'a> Exponent<'a> {
                 return Some(z + y * step);
             }
             let bracketed = (low..=high).contains(&(y + y * step)) && step * newton > 0.0;
-            // After the first few steps, every other long one is a bisection.
-            let crawling = attempt >= 3 && attempt % 2 == 1 && step.abs() > 0.5;
+            let crawling = attempt >= FREE_STEPS && attempt % 2 == 1 && step.abs() > 0.5;
             z = if bracketed && !crawling { z + y * step } else { low.sqrt() * high.sqrt() - self.nearest };
         }
         Some(z)

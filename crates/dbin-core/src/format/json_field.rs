@@ -102,9 +102,10 @@ impl<'a> Field<'a> {
     }
 }
 
-/// Variances are squares of values, so the bound is squared too.
 fn as_number(value: &Value) -> Option<f64> {
-    value.as_f64().filter(|number| number.abs() <= 4.0 * MAX_MAGNITUDE * MAX_MAGNITUDE)
+    /// A variance can be the square of the distance between the least value and the greatest.
+    const MAX_NUMBER: f64 = (2.0 * MAX_MAGNITUDE) * (2.0 * MAX_MAGNITUDE);
+    value.as_f64().filter(|number| number.abs() <= MAX_NUMBER)
 }
 
 pub fn from_matrix(matrix: ArrayView2<f64>) -> Value {

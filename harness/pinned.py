@@ -39,7 +39,7 @@ class Case:
     def _draw(self, purpose: str, count: int) -> Matrix:
         """Near a subspace of four dimensions. Only integers are used, so every machine draws the same."""
         near = self._noise(f"{purpose} factors", count, 4) @ self._noise("basis", 4, self.dimensions)
-        return ((near + 4 * self._noise(purpose, count, self.dimensions)) / 64).astype(np.float32)
+        return np.asarray((near + 4 * self._noise(purpose, count, self.dimensions)) / 64, np.float32)
 
     def rows(self) -> Matrix:
         return self._draw("rows", self.count)

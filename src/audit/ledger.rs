@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytemuck::{Pod, Zeroable};
 use dbin_core::audit::{Controller, Score, Verdict};
-use dbin_core::search::{Answer, StopReason};
+use dbin_core::search::Answer;
 use dbin_core::target::Target;
 
 use crate::pg::process::Timestamp;
@@ -86,7 +86,7 @@ impl Ledger {
         figures.served.count += 1.0;
         figures.served.asked += target.value();
         figures.served.confidence += answer.confidence;
-        figures.served.exhaustive += f64::from(u8::from(answer.stop_reason.is_some_and(StopReason::is_exhaustive)));
+        figures.served.exhaustive += f64::from(u8::from(answer.was_exhaustive));
     }
 
     /// For a search that began in `period`.

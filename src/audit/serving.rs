@@ -1,7 +1,7 @@
 //! The audit's part in a search: it applies the correction, counts the search, and now and then samples it.
 
 use std::cell::RefCell;
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Instant;
 
 use dbin_core::audit::Sampling;
@@ -25,7 +25,7 @@ use crate::settings::{self, AuditRate};
 
 thread_local! {
     /// The audit's calibrations that this backend has read, each with the correction that it belongs to.
-    static LEARNED: RefCell<FxHashMap<Oid, (Timestamp, Rc<Calibration>)>> = RefCell::default();
+    static LEARNED: RefCell<FxHashMap<Oid, (Timestamp, Arc<Calibration>)>> = RefCell::default();
 }
 
 /// The correction that is in force for an index.
@@ -33,7 +33,7 @@ thread_local! {
 pub struct CurrentCorrection {
     period: Timestamp,
     strictness: f32,
-    learned: Option<Rc<Calibration>>,
+    learned: Option<Arc<Calibration>>,
     trusted: bool,
 }
 
@@ -54,7 +54,7 @@ impl CurrentCorrection {
     }
 }
 
-fn learned(ledger_ref: LedgerRef, corrected_at: Timestamp) -> Option<Rc<Calibration>> {
+fn learned(ledger_ref: LedgerRef, corrected_at: Timestamp) -> Option<Arc<Calibration>> {
     LEARNED.with_borrow_mut(|known| {
         if known.get(&ledger_ref.index).is_none_or(|known| known.0 != corrected_at) {
             let Some(read) =
@@ -66,7 +66,7 @@ fn learned(ledger_ref: LedgerRef, corrected_at: Timestamp) -> Option<Rc<Calibrat
             if known.len() >= LEDGERS {
                 known.clear();
             }
-            known.insert(ledger_ref.index, (corrected_at, Rc::new(read)));
+            known.insert(ledger_ref.index, (corrected_at, Arc::new(read)));
         }
         Some(known[&ledger_ref.index].1.clone())
     })

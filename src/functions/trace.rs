@@ -1,9 +1,9 @@
 //! `dbin_trace`: a search, one cluster a call.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use dbin_core::index_stats::IndexStats;
-use dbin_core::search::{Answer, IndexView, LeftOut, Request, Search, Step, Superseded};
+use dbin_core::search::{Answer, IndexView, LeftOut, Request, ScannedCluster, Search, Superseded};
 use pgrx::pg_sys::Oid;
 
 use super::arguments::SearchArguments;
@@ -35,13 +35,13 @@ struct Trace {
 struct Running {
     search: Search,
     generation_id: u64,
-    stats: Rc<IndexStats>,
+    stats: Arc<IndexStats>,
     correction: CurrentCorrection,
 }
 
 struct Progress {
     /// `None` for a search that had no clusters to choose from.
-    step: Option<Step>,
+    step: Option<ScannedCluster>,
     answer: Answer,
     rows_left: u64,
 }
@@ -69,7 +69,7 @@ fn files_of(partition: &Partition) -> [Oid; 2] {
 }
 
 impl Trace {
-    fn next<'c>(&mut self, result: NextRow<'c>) -> Option<Value<'c>> {
+    fn next<'c>(&mut self, result: &NextRow<'c>) -> Option<Value<'c>> {
         let query = self.query.take()?;
         let opened = Relation::try_open(self.table, Lock::Read).zip(Relation::try_open(self.index, Lock::Read));
         let partition = opened.map(|(table, index)| Partition::still_usable(table, index));
@@ -85,7 +85,7 @@ impl Trace {
         partition: &Partition,
         snapshot: Snapshot,
         query: Vec<f64>,
-        result: NextRow<'c>,
+        result: &NextRow<'c>,
     ) -> Option<Value<'c>> {
         let mut vectors = partition.vectors(snapshot);
         let Progress { step, answer, rows_left } = Index::with(&partition.index, |index| {

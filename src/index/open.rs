@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use dbin_core::calibration::Calibration;
 use dbin_core::format::code::{CodeBlock, Tid};
@@ -40,7 +41,7 @@ pub struct Generation {
     /// The file has at least this many blocks.
     blocks: Cell<BlockNumber>,
     /// The last stats read, with the change counters of the directory's pages at that time.
-    last_stats: RefCell<Option<(Vec<u32>, Rc<IndexStats>)>>,
+    last_stats: RefCell<Option<(Vec<u32>, Arc<IndexStats>)>>,
     /// The hash of the last row assigned, and its cluster: the trigger and the index both ask about each new row.
     last_assigned: Cell<Option<(u64, usize)>>,
 }
@@ -266,7 +267,7 @@ impl<'a> Index<'a> {
     }
 
     /// As they are now.
-    pub fn stats(&self) -> Result<Rc<IndexStats>, Superseded> {
+    pub fn stats(&self) -> Result<Arc<IndexStats>, Superseded> {
         let pages = || self.generation.directory.iter().map(|&block| self.directory().share(block));
         let changes = pages().map(|page| Ok(page?.image().opaque().changes)).collect::<Result<Vec<u32>, _>>()?;
         if let Some((_, stats)) = self.generation.last_stats.borrow().as_ref().filter(|(then, _)| *then == changes) {
@@ -278,7 +279,7 @@ impl<'a> Index<'a> {
         }
         let uncoded = lists[self.meta.number_of(List::Uncoded)].present.into();
         lists.truncate(self.meta.clusters as usize);
-        let stats = Rc::new(IndexStats::new(lists, uncoded));
+        let stats = Arc::new(IndexStats::new(lists, uncoded));
         self.generation.last_stats.replace(Some((changes, stats.clone())));
         Ok(stats)
     }

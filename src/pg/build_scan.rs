@@ -26,8 +26,8 @@ pub fn index_types(index: &Relation) -> [Option<Oid>; 2] {
 /// # Safety
 /// `values` and `nulls` hold an entry for each of `types` that is given, which lives for `'v`.
 pub unsafe fn index_values<'v>(types: [Option<Oid>; 2], values: *const Datum, nulls: *const bool) -> IndexValues<'v> {
-    // SAFETY: as the caller promises.
     [0, 1].map(|i| {
+        // SAFETY: as the caller promises.
         types[i].and_then(|type_oid| unsafe { (!*nulls.add(i)).then(|| Value::new(*values.add(i), type_oid)) })
     })
 }

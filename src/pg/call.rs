@@ -1,7 +1,7 @@
 //! A call from SQL: its arguments, and the ways to answer it.
 //!
-//! This takes the place of pgrx's `#[pg_extern]`, for the reasons that `docs/internals.md` gives. Arguments and result columns
-//! are checked against their declared types, so a script that is out of step with the library gives an error and not a crash.
+//! This takes the place of pgrx's `#[pg_extern]`, for the reasons that `docs/internals.md` gives. Arguments and the columns
+//! of a result set are checked against their declared types. A single result is not, so its declaration must be right.
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};
@@ -157,8 +157,9 @@ impl<'c> Call<'c> {
     }
 
     /// Runs `work` on a value that is made once for each place in a query that calls the function, and is dropped with the
-    /// query. It must release nothing of PostgreSQL's. A function cannot both have one and [stream](Self::stream).
-    pub fn with_state<T: Any + Default, R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
+    /// query. It is not for a function that returns a set.
+    pub fn with_state<T: Any + Default + Send, R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
+        assert!(!self.function().fn_retset);
         let function = self.info().flinfo;
         // SAFETY: fn_extra is this function's own, and lives as long as fn_mcxt.
         let state = unsafe {
@@ -185,20 +186,22 @@ impl<'c> Call<'c> {
         }
     }
 
-    /// Returns a set one row a call, so that a LIMIT stops the work. `start` runs on the first call; its result must release
-    /// nothing of PostgreSQL's.
-    pub fn stream<T: Any>(
+    /// Returns a set one row a call, so that a LIMIT stops the work. `start` runs on the first call.
+    pub fn stream<T: Any + Send>(
         &self,
         start: impl FnOnce() -> T,
-        next: impl FnOnce(&mut T, NextRow<'c>) -> Option<Value<'c>>,
+        next: impl FnOnce(&mut T, &NextRow<'c>) -> Option<Value<'c>>,
     ) -> Option<Value<'c>> {
+        assert!(self.function().fn_retset);
         // SAFETY: the protocol of the SRF_ macros. The state and the descriptor go with the multi-call context.
         unsafe {
             if self.function().fn_extra.is_null() {
                 let context = pg_sys::init_MultiFuncCall(self.info);
                 let memory = Memory::new((*context).multi_call_memory_ctx);
                 memory.enter(|| {
-                    pg_sys::get_call_result_type(self.info, std::ptr::null_mut(), &raw mut (*context).tuple_desc);
+                    let kind =
+                        pg_sys::get_call_result_type(self.info, std::ptr::null_mut(), &raw mut (*context).tuple_desc);
+                    assert_eq!(kind, pg_sys::TypeFuncClass::TYPEFUNC_COMPOSITE);
                     pg_sys::BlessTupleDesc((*context).tuple_desc);
                 });
                 (*context).user_fctx = std::ptr::from_ref(memory.keep(State::new(Box::new(start())))).cast_mut().cast();
@@ -210,7 +213,7 @@ impl<'c> Call<'c> {
                     .borrow_mut()
                     .downcast_mut()
                     .expect("a function has one type of state"),
-                NextRow { descriptor: Descriptor::new((*context).tuple_desc), memory: self.memory },
+                &NextRow { descriptor: Descriptor::new((*context).tuple_desc), memory: self.memory },
             );
             if row.is_some() {
                 (*result).isDone = pg_sys::ExprDoneCond::ExprMultipleResult;
@@ -247,7 +250,7 @@ pub struct NextRow<'c> {
 }
 
 impl<'c> NextRow<'c> {
-    pub fn of(self, fields: &[&dyn ToSql]) -> Value<'c> {
+    pub fn of(&self, fields: &[&dyn ToSql]) -> Value<'c> {
         self.descriptor.composite(&to_values(fields, self.memory), self.memory)
     }
 }

@@ -14,6 +14,8 @@ use super::memory::Memory;
 use super::nodes::{Expr, Link, Node, links, list_of, make, pointers};
 use super::relation::Relation;
 use super::snapshot::Snapshot;
+use super::toast::OwnedVector;
+use super::vector::{VectorError, VectorType};
 
 /// A node of a query that has begun.
 pub type PlanNode<'q> = Node<'q, PlanState>;
@@ -123,9 +125,11 @@ impl<'q> ScanNode<'q> {
         unsafe { Snapshot::new(self.0.executor().es_snapshot) }
     }
 
-    /// Keeps `value` until the query's memory goes. It is then dropped, after an error too, so it must release nothing of
-    /// PostgreSQL's.
-    pub fn keeper<T: 'q>(&self) -> impl FnOnce(T) -> &'q T + use<'q, T> {
+    /// Keeps a value until the query's memory goes, and then drops it, after an error too.
+    ///
+    /// # Safety
+    /// Dropping the value releases nothing of PostgreSQL's.
+    pub unsafe fn keeper<T: 'q>(&self) -> impl FnOnce(T) -> &'q T + use<'q, T> {
         let memory = self.0.executor().memory();
         move |value| memory.keep(value)
     }
@@ -181,8 +185,9 @@ impl<'q> ScanNode<'q> {
 
     /// Frees what was computed for the last row.
     pub fn with_row<'a>(&'a mut self, row: Row<'a>) -> Evaluator<'a> {
-        // SAFETY: no value from the last evaluator outlives its borrow, and the expressions check the slot's columns.
+        // SAFETY: no value from the last evaluator outlives its borrow, and the row is of the kind that the expressions are for.
         unsafe {
+            assert_eq!(row.type_oid(), (*(*self.0.ss.ss_currentRelation).rd_att).tdtypeid);
             pg_sys::MemoryContextReset((*self.context()).ecxt_per_tuple_memory);
             (*self.context()).ecxt_scantuple = row.slot();
         }
@@ -222,9 +227,18 @@ impl<'a> Evaluator<'a> {
         }
     }
 
-    /// What `work` allocates in PostgreSQL is freed with the row.
-    pub fn in_row_memory<R>(&self, work: impl FnOnce() -> R) -> R {
-        self.memory.enter(work)
+    /// A vector that outlives the row, with its values if they are sound.
+    pub fn vector(
+        &self,
+        expression: &Compiled,
+        vector_type: VectorType,
+    ) -> Option<(OwnedVector, Result<Vec<f64>, VectorError>)> {
+        let value = self.evaluate(expression)?;
+        self.memory.enter(|| {
+            let (vector, mut values) = (OwnedVector::new(value, vector_type), Vec::new());
+            let read = vector_type.read(vector.value(), &mut values);
+            Some((vector, read.map(|()| values)))
+        })
     }
 
     /// A row that fails is counted for EXPLAIN.

@@ -140,6 +140,8 @@ pub struct Program {
     type_oid: Oid,
     /// Whom it runs as, if not the current user.
     owner: Option<Oid>,
+    /// That of the first row. PostgreSQL checks only that one against the expression.
+    row_type: Option<Oid>,
 }
 
 fn run_as<R>(owner: Option<Oid>, work: impl FnOnce() -> R) -> R {
@@ -157,11 +159,12 @@ impl Program {
         run_as(owner, || unsafe {
             let executor = outside_temp(|| pg_sys::CreateExecutorState());
             let state = pg_sys::ExecPrepareExpr(expression, executor);
-            Self { executor, state, type_oid: pg_sys::exprType(expression.cast()), owner }
+            Self { executor, state, type_oid: pg_sys::exprType(expression.cast()), owner, row_type: None }
         })
     }
 
     fn get<'v>(&'v mut self, row: Row<'v>) -> Option<Value<'v>> {
+        assert_eq!(*self.row_type.get_or_insert(row.type_oid()), row.type_oid());
         // SAFETY: the expression reads only the row in the scan slot. Its value lies there, or in memory that only this resets.
         run_as(self.owner, || unsafe {
             let mut context = (*self.executor).es_per_tuple_exprcontext;

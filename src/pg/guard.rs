@@ -7,7 +7,7 @@ use std::any::Any;
 use std::cell::Cell;
 use std::ffi::CStr;
 use std::io::Write;
-use std::panic::{AssertUnwindSafe, Location, catch_unwind, resume_unwind};
+use std::panic::{AssertUnwindSafe, Location, UnwindSafe, catch_unwind, resume_unwind};
 use std::ptr::null_mut;
 use std::sync::Mutex;
 
@@ -149,7 +149,20 @@ unsafe fn raise(payload: Box<dyn Any + Send>) -> ! {
 
 /// Runs `work` in a subtransaction. Returns the message of an error whose SQLSTATE is `expected`; any other goes on, as
 /// all do where no subtransaction can be begun.
-pub fn attempt<R>(expected: impl FnOnce(&str) -> bool, work: impl FnOnce() -> R) -> Result<R, String> {
+pub fn attempt<R: Send>(
+    expected: impl FnOnce(&str) -> bool,
+    work: impl FnOnce() -> R + UnwindSafe,
+) -> Result<R, String> {
+    // SAFETY: by the bounds, `work` returns no wrapper, and has nothing mutable in which to leave one.
+    unsafe { attempt_unchecked(expected, work) }
+}
+
+/// # Safety
+/// No pin, lock or open relation that `work` takes outlives it.
+pub(super) unsafe fn attempt_unchecked<R>(
+    expected: impl FnOnce(&str) -> bool,
+    work: impl FnOnce() -> R,
+) -> Result<R, String> {
     // SAFETY: the steps of a PL/pgSQL block with an exception handler, which restores the context and the owner.
     unsafe {
         if !pg_sys::IsTransactionState() || pg_sys::IsInParallelMode() {

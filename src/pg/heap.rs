@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 
 use dbin_core::error::Error;
 use dbin_core::format::code::Tid;
-use pgrx::pg_sys::{self, BlockNumber, TupleTableSlot};
+use pgrx::pg_sys::{self, BlockNumber, Oid, TupleTableSlot};
 
 use super::buffer::File;
 use super::datum::{Descriptor, Value};
@@ -30,6 +30,12 @@ impl<'r> Row<'r> {
 
     pub(super) fn slot(self) -> *mut TupleTableSlot {
         self.0
+    }
+
+    /// Its table's row type.
+    pub(super) fn type_oid(self) -> Oid {
+        // SAFETY: a slot that holds a row has a descriptor.
+        unsafe { (*(*self.0).tts_tupleDescriptor).tdtypeid }
     }
 
     /// That of this version of the row.
@@ -109,7 +115,8 @@ pub struct Fetcher<'s> {
 
 impl<'s> Fetcher<'s> {
     pub fn new(table: &Relation, snapshot: Snapshot<'s>) -> Self {
-        // SAFETY: the table is open, and this value keeps it so.
+        assert!(table.kind().has_rows());
+        // SAFETY: the table has storage and is open, and this value keeps it so.
         let (raw, table) =
             outside_temp(|| unsafe { (pg_sys::table_index_fetch_begin(table.raw()), Relation::borrow(table.raw())) });
         Self {

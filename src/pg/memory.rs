@@ -24,8 +24,9 @@ impl<'m> Memory<'m> {
         work(Memory(current(), PhantomData))
     }
 
-    /// Runs `work` with this as the current context. After an error, the abort sets that.
-    pub fn enter<R>(self, work: impl FnOnce() -> R) -> R {
+    /// Runs `work` with this as the current context. After an error, the abort sets that. No wrapper that frees its own
+    /// memory may be made in `work` and outlive `'m`.
+    pub(super) fn enter<R>(self, work: impl FnOnce() -> R) -> R {
         // SAFETY: the context is alive.
         let before = unsafe { std::ptr::replace(&raw mut pg_sys::CurrentMemoryContext, self.0) };
         let result = work();

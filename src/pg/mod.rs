@@ -1,6 +1,7 @@
 //! Safe wrappers over PostgreSQL, and the differences between its versions.
 //!
-//! A value, a row, a page, a snapshot or a node carries the lifetime of what keeps it alive.
+//! A value, a row, a page, a snapshot or a node carries the lifetime of what keeps it alive. No wrapper is `Send`, so
+//! where a value must hold nothing of PostgreSQL's, as to outlast a call or a subtransaction, that bound says so.
 //!
 //! A PostgreSQL error unwinds as a panic. Wrappers release nothing while unwinding: the abort that follows
 //! releases all pins, locks and memory, and a second error in a destructor would end the process.

@@ -26,6 +26,7 @@ const TEXTS: [(&CStr, &CStr); 4] = [
     (c"calibrated_on", c"The table and column last given to dbin_calibrate."),
 ];
 
+#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C)]
 struct Stored {
     length: i32,
@@ -87,25 +88,30 @@ pub unsafe fn parse(given: Datum, validate: bool) -> *mut pg_sys::bytea {
 }
 
 impl Options {
-    /// `index` must be a dbin index.
+    /// They mean nothing unless it is a dbin index.
     pub fn of(index: &Relation) -> Self {
-        // SAFETY: a dbin index's options came from `parse`.
+        // SAFETY: any relation's options are null or a varlena.
         unsafe { Self::from_parsed((*index.raw()).rd_options) }
     }
 
     /// # Safety
-    /// `parsed` is null or came from [`parse`].
+    /// `parsed` is null or a varlena with a header of four bytes, as from [`parse`].
     pub unsafe fn from_parsed(parsed: *const pg_sys::bytea) -> Self {
-        // SAFETY: as the caller promises. Each offset leads to a C string within the same allocation.
-        unsafe {
-            let Some(stored) = parsed.cast::<Stored>().as_ref() else { return Self::default() };
-            let text =
-                |offset: i32| (offset > 0).then(|| CStr::from_ptr(parsed.byte_add(offset as usize).cast()).to_owned());
-            let (clusters, seed) = ((stored.clusters > 0).then_some(stored.clusters as usize), stored.seed);
-            // Converting may read the catalog and so free `parsed`: everything is copied first.
-            let [covariance, weights, matrix, calibrated_on] =
-                stored.texts.map(text).map(|text| text.map(|text| from_server(text.as_ptr())));
-            Self { clusters, seed, covariance, weights, matrix, calibrated_on }
+        if parsed.is_null() {
+            return Self::default();
         }
+        // Converting the texts may read the catalog and so free `parsed`, which is why it is copied.
+        // SAFETY: as the caller promises.
+        let bytes = unsafe { std::slice::from_raw_parts(parsed.cast::<u8>(), pgrx::varsize_4b(parsed)) }.to_vec();
+        let stored: Stored = bytemuck::pod_read_unaligned(&bytes[..size_of::<Stored>()]);
+        let text = |offset: i32| {
+            let text = CStr::from_bytes_until_nul(&bytes[offset as usize..]).ok()?;
+            // SAFETY: it is a C string.
+            Some(unsafe { from_server(text.as_ptr()) })
+        };
+        let (clusters, seed) = ((stored.clusters > 0).then_some(stored.clusters as usize), stored.seed);
+        let [covariance, weights, matrix, calibrated_on] =
+            stored.texts.map(|offset| Some(offset).filter(|offset| *offset > 0).and_then(text));
+        Self { clusters, seed, covariance, weights, matrix, calibrated_on }
     }
 }

@@ -310,8 +310,9 @@ impl Relation {
 
     /// Calls the first support function of this index's operator class, which takes no argument and returns text.
     pub fn support_text(&self) -> String {
-        // SAFETY: index_getprocid checks its arguments, and the result's type is looked up.
+        // SAFETY: it is an index with such a function, and the result's type is looked up.
         unsafe {
+            assert!((*self.0).rd_indam.as_ref().is_some_and(|method| method.amsupport > 0));
             let function = pg_sys::index_getprocid(self.0, 1, 1);
             if function == Oid::INVALID || pg_sys::get_func_nargs(function) != 0 {
                 return String::new();

@@ -11,7 +11,7 @@ use pgrx::pg_sys::{self, Datum, Oid, VARHDRSZ};
 use super::buffer::{File, Locked};
 use super::chunk_tree::{Key, Root};
 use super::datum::Value;
-use super::guard::attempt;
+use super::guard::attempt_unchecked;
 use super::memory::{Memory, outside_temp};
 use super::relation::{Lock, Relation};
 use super::shortcuts::TOAST_READER;
@@ -31,7 +31,8 @@ pub(super) fn of_dying_row<'m>(value: Value, memory: Memory<'m>) -> Option<Value
     // SAFETY: the value is such a varlena, and its copy has the same type.
     let read =
         || unsafe { Value::new(pg_sys::detoast_external_attr(value.datum().cast_mut_ptr()).into(), value.type_oid()) };
-    memory.enter(|| attempt(|sqlstate| sqlstate == MISSING_CHUNK, read)).ok()
+    // SAFETY: the copy is only memory.
+    memory.enter(|| unsafe { attempt_unchecked(|sqlstate| sqlstate == MISSING_CHUNK, read) }).ok()
 }
 
 /// A vector in memory of our own, neither compressed nor out of line.

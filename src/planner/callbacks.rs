@@ -146,7 +146,8 @@ unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) -> *mut pg_sy
 }
 
 unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, _executor: *mut pg_sys::EState, _flags: c_int) {
-    // SAFETY: ExecInitCustomScan has opened the table and made the node's expression context.
+    // SAFETY: ExecInitCustomScan has opened the table and made the node's expression context. A scan's destructor
+    // releases nothing.
     unsafe {
         guard(|| {
             let wrapper = ScanNode::new(node);

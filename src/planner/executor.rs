@@ -91,16 +91,9 @@ impl<'q> Scan<'q> {
     /// Evaluates the query and the LIMIT.
     fn start_pass(&mut self) -> Stream<'q> {
         let (evaluator, vector_type) = (self.node.without_row(), self.distance.vector_type);
-        self.distance.query = evaluator
-            .evaluate(&self.query)
-            .map(|query| evaluator.in_row_memory(|| OwnedVector::new(query, vector_type)));
-        let query = self.distance.query.as_ref().map(|query| {
-            let mut values = Vec::new();
-            evaluator
-                .in_row_memory(|| vector_type.read(query.value(), &mut values))
-                .unwrap_or_else(|error| error.raise("the query"));
-            values
-        });
+        let (vector, values) = evaluator.vector(&self.query, vector_type).unzip();
+        self.distance.query = vector;
+        let query = values.map(|values| values.unwrap_or_else(|error| error.raise("the query")));
         let rows = |limit: &Option<Compiled>| Some(evaluator.evaluate(limit.as_ref()?)?.to_bigint()?.max(0) as usize);
         let demand = match (self.spec.limit, rows(&self.count), rows(&self.offset)) {
             (Limit::Own { peeks, .. }, Some(count), offset) => {

@@ -81,8 +81,8 @@ impl IndexStats {
 
     /// The factor on a cluster's λ, for the rows that it has gained.
     ///
-    /// Of the growth that all clusters share, this has the square root. A rule from the table's calibration adds the
-    /// other root. One from the audit's does not, since that has seen the denser table.
+    /// Of the growth that all clusters share, this has the square root. A threshold from the table's calibration is made
+    /// stricter by about as much again. One from the audit's is not, since that has seen the denser table.
     pub(crate) fn growth_factor(&self, cluster: usize) -> f32 {
         if self.added == 0 {
             return 1.0;

@@ -1,4 +1,4 @@
-//! The distances, computed in `f64` from the stored values. Every distance that a user sees comes from here.
+//! The distances, computed in `f64` from the stored values. dbin's own functions and operators return these.
 
 use multiversion::multiversion;
 use ndarray::{Array1, Array2, ArrayView1, Axis};

@@ -82,10 +82,6 @@ impl QuantizedQuery {
         Self { margin, instructions: Instructions::fastest(), residual, weights, scratch, dots, lower_bounds }
     }
 
-    pub fn margin(&self) -> Margin {
-        self.margin
-    }
-
     /// Prepares for the cluster with this `centroid`. Returns the query's distance from it.
     pub fn quantize(&mut self, quantizer: &Quantizer, point: &[f64], centroid: &[f32]) -> f32 {
         let (norm, code_size) = (quantizer.rotate_residual(point, centroid, &mut self.scratch), quantizer.code_size());

@@ -149,13 +149,15 @@ impl Transform {
 
     /// Writes the point of a query. False if it has none, and so must be compared with every row.
     pub fn query_to_point(&self, query: &[f64], point: &mut Vec<f64>) -> bool {
-        if self.metric != Metric::InnerProduct {
-            return self.row_to_point(query, point);
+        match self.metric {
+            Metric::L2 | Metric::Weighted(_) | Metric::Matrix(_) | Metric::Cosine => self.row_to_point(query, point),
+            Metric::InnerProduct => {
+                point.clear();
+                extend_with_norm(point, query, self.max_norm);
+                point.push(0.0);
+                self.centre_and_scale(point)
+            }
         }
-        point.clear();
-        extend_with_norm(point, query, self.max_norm);
-        point.push(0.0);
-        self.centre_and_scale(point)
     }
 
     /// For distances to `query` that are computed with this relative `precision`.

@@ -10,7 +10,7 @@ use bytemuck::{Pod, Zeroable};
 use pgrx::pg_sys::{self, LWLockMode::LW_EXCLUSIVE};
 
 use crate::pg::error::log;
-use crate::pg::guard::attempt;
+use crate::pg::guard::attempt_unchecked;
 use crate::pg::memory::Memory;
 
 /// `AddinShmemInitLock`'s index among PostgreSQL's own locks.
@@ -44,8 +44,9 @@ impl<T: Pod> Guarded<T> {
                 unsafe { pg_sys::LWLockRelease(self.0.0.get()) };
             }
         }
-        // SAFETY: the segment initialised the lock, which gives one process at a time the value.
+        // SAFETY: a lock with a tranche has been initialised, and gives one process at a time the value.
         unsafe {
+            assert_ne!((*self.lock.0.get()).tranche, 0, "the lock is not among its segment's");
             pg_sys::LWLockAcquire(self.lock.0.get(), LW_EXCLUSIVE);
             let _held = Held(&self.lock);
             work(&mut *self.value.get())
@@ -87,7 +88,8 @@ impl<T: Contents> Segment<T> {
         let worth_trying =
             || unsafe { pg_sys::IsUnderPostmaster } && self.failed_at.get().is_none_or(|at| at.elapsed() > RETRY_AFTER);
         if self.contents.get().is_none() && worth_trying() {
-            match attempt(|sqlstate| !sqlstate.starts_with(CANCELS), attach::<T>) {
+            // SAFETY: the segment is pinned, and so belongs to no transaction.
+            match unsafe { attempt_unchecked(|sqlstate| !sqlstate.starts_with(CANCELS), attach::<T>) } {
                 Ok(contents) => self.contents.set(Some(contents)),
                 Err(reason) => {
                     log(format!("{} goes without shared memory: {reason}", T::NAME.to_string_lossy()));

@@ -121,7 +121,7 @@ pub enum Chain {
 }
 
 impl Chain {
-    /// What its pages have in [`PageOpaque::chain`].
+    /// What its pages have in [`PageOpaque::chain`]. Lists count up from 0, and the others down from the top.
     pub const fn id(self) -> u32 {
         match self {
             Self::Meta => u32::MAX,
@@ -302,7 +302,10 @@ fn items<T: Pod>(bytes: &[u8], count: usize) -> &[T] {
 }
 
 fn checksum_of<P: Page + ?Sized>(page: &P) -> u32 {
-    let body = if page.opaque().chain == Chain::Meta.id() { xxh3_64(&page.body()[..size_of::<Meta>()]) } else { 0 };
+    /// The size of [`Meta`] in version 1. A later version must not take this from its own record.
+    const META_SIZE: usize = 64;
+    const _: () = assert!(size_of::<Meta>() == META_SIZE, "the checksum must cover as much as the page's version has");
+    let body = if page.opaque().chain == Chain::Meta.id() { xxh3_64(&page.body()[..META_SIZE]) } else { 0 };
     let fields = &page.bytes()[P::OPAQUE_START..][..std::mem::offset_of!(PageOpaque, checksum)];
     (xxh3_64(fields) ^ body) as u32
 }

@@ -1,35 +1,35 @@
-//! The calibrated stopping rule of one search: which calibration it goes by, and with what further margin.
+//! The calibrated stopping rule of one search: which calibration it goes by, and with what further strictness.
 //!
 //! There are up to two calibrations: the table's own, and the one that the audit has learned from real queries.
 
 use super::frontier::Frontier;
 use super::interface::{AuditReport, IndexView, Neighbour, Request};
 use super::pool::Pool;
-use crate::calibration::{Calibration, Rule, Rules, WhyExact};
+use crate::calibration::{Calibration, Threshold, Thresholds, WhyExact};
 use crate::format::features::{Coefficients, Profile};
 use crate::ranking::RankedClusters;
 use crate::target::Target;
 
 /// The factor on Λ where the table's calibration is known to be unfit, and the audit's is out of date or has too small a
 /// sample for the target. The audit adds to it if it is not enough.
-const UNCHECKED_STRICTNESS: f32 = 4.0;
+const UNVERIFIED_STRICTNESS: f32 = 4.0;
 /// Means of rows overlap the most central rows. The share of the rows that may be taken for such, over the allowance.
-const BLENDS: f64 = 0.4;
-/// The [rarity](Rule::rarity) from which a query is rarer than all but about 1 in 200 of the sample's.
-const RARE: f32 = 5.0;
+const MEAN_LIKE_SHARE: f64 = 0.4;
+/// The [rarity](Threshold::rarity) from which a query is rarer than all but about 1 in 200 of the sample's.
+const UNFAMILIAR_RARITY: f32 = 5.0;
 /// A ball must be this many times the query's rounding error for its radius to mean anything.
 const MIN_RESOLUTION: f32 = 100.0;
 /// One that any calibration covers. A search that must be exact takes its order and its confidence on the way from it.
-const LAX_TARGET: Target = Target::Tolerance(0.5);
+const ORDERING_TARGET: Target = Target::Tolerance(0.5);
 
 /// Which calibration may stop the search.
 #[derive(Clone)]
-enum Source {
+enum Authority {
     /// Neither: the query is an outlier, or starts in a cluster that has drifted.
     Neither,
     Table,
     /// The query is of the kind that the audit has learned, but that calibration does not cover the target.
-    TableWithMargin,
+    TableStricter,
     /// Both must be satisfied, the table's first. So whatever queries the audit has been shown, no query that is typical of
     /// the table gets a worse answer.
     TableBeforeAudit,
@@ -39,21 +39,21 @@ enum Source {
     Audit,
 }
 
-/// What a search has found so far, as far as its rule depends on that.
+/// What a search has found so far, as far as its threshold depends on that.
 #[derive(Clone, Copy)]
 pub struct Progress {
     /// Its squared radius.
     pub ball: Option<f32>,
     pub rows_in_ball: usize,
     /// The rows in the scanned clusters, for each that they had when the table was calibrated.
-    pub growth: f32,
+    pub scanned_growth: f32,
 }
 
-/// One calibration's rules for this query.
+/// One calibration's thresholds for this query.
 #[derive(Clone)]
-struct QueryRules {
-    for_target: Rules,
-    for_lax_target: Rules,
+struct QueryThresholds {
+    for_target: Thresholds,
+    for_ordering: Thresholds,
 }
 
 #[derive(Clone)]
@@ -63,16 +63,16 @@ pub struct CalibratedRule {
     profile: Profile,
     /// The query's share of the allowance under the table's calibration.
     allowance_share: f64,
-    source: Source,
-    table: QueryRules,
-    audit: Option<QueryRules>,
+    authority: Authority,
+    table: QueryThresholds,
+    audit: Option<QueryThresholds>,
 }
 
 impl CalibratedRule {
     pub fn new(view: IndexView, ranked: &RankedClusters, Request { k, target, .. }: Request) -> Self {
-        let rules = |share: f64| QueryRules {
-            for_target: Rules::new(k, target.split(share)),
-            for_lax_target: Rules::new(k, LAX_TARGET.split(share)),
+        let thresholds = |share: f64| QueryThresholds {
+            for_target: Thresholds::new(k, target.split(share)),
+            for_ordering: Thresholds::new(k, ORDERING_TARGET.split(share)),
         };
         let allowance_share = view.calibration.allowance_share(ranked.to_nearest());
         let mut rule = Self {
@@ -80,33 +80,35 @@ impl CalibratedRule {
             target,
             profile: ranked.profile(view.prepared),
             allowance_share,
-            source: Source::Neither,
-            table: rules(allowance_share),
-            audit: view.correction.learned.map(|learned| rules(learned.allowance_share(ranked.to_nearest()))),
+            authority: Authority::Neither,
+            table: thresholds(allowance_share),
+            audit: view.correction.learned.map(|learned| thresholds(learned.allowance_share(ranked.to_nearest()))),
         };
-        rule.source = rule.choose_source(view, ranked);
+        rule.authority = rule.choose_authority(view, ranked);
         rule
     }
 
-    fn choose_source(&self, view: IndexView, ranked: &RankedClusters) -> Source {
+    fn choose_authority(&self, view: IndexView, ranked: &RankedClusters) -> Authority {
         let IndexView { prepared, calibration, stats, correction } = view;
         if !stats.drifted.is_empty() && stats.has_drifted(ranked.own_cluster(prepared)) {
-            return Source::Neither;
+            return Authority::Neither;
         }
         let is_outlier = !calibration.covers_outlier_score(ranked.outlier_score(prepared));
         // Profiles move when the model does, so a calibration that may be out of date is applied to every query.
         let has_seen = |learned: &&Calibration| {
             !correction.trusted || learned.coverage().is_some_and(|coverage| coverage.seen.contain(self.profile))
         };
-        let blends = BLENDS * (1.0 - self.target.value());
-        let is_blend = || calibration.coverage().is_some_and(|coverage| coverage.is_central(self.profile, blends));
-        let is_the_tables = || !is_outlier && self.is_typical(view) && !is_blend() && self.is_covered_in_stratum(view);
+        let mean_like = MEAN_LIKE_SHARE * (1.0 - self.target.value());
+        let is_like_a_mean =
+            || calibration.coverage().is_some_and(|coverage| coverage.is_central(self.profile, mean_like));
+        let suits_table =
+            || !is_outlier && self.is_typical(view) && !is_like_a_mean() && self.is_covered_in_stratum(view);
         match correction.learned.filter(has_seen).map(|learned| learned.covers(self.k, self.target)) {
-            Some(true) if correction.trusted && !is_the_tables() => Source::Audit,
-            _ if is_outlier => Source::Neither,
-            Some(true) => Source::TableBeforeAudit,
-            Some(false) => Source::TableWithMargin,
-            None => Source::Table,
+            Some(true) if correction.trusted && !suits_table() => Authority::Audit,
+            _ if is_outlier => Authority::Neither,
+            Some(true) => Authority::TableBeforeAudit,
+            Some(false) => Authority::TableStricter,
+            None => Authority::Table,
         }
     }
 
@@ -120,78 +122,94 @@ impl CalibratedRule {
 
     /// Those for the start of the search. `None` if no calibration covers it.
     pub fn first_coefficients(&mut self, view: IndexView) -> Option<Coefficients> {
-        let start = Progress { ball: None, rows_in_ball: self.k, growth: 1.0 };
-        self.rule_for_any_ball(view, start, |rules| &mut rules.for_target).map(|rule| rule.coefficients)
+        let start = Progress { ball: None, rows_in_ball: self.k, scanned_growth: 1.0 };
+        self.look_up(view, start, |thresholds| &mut thresholds.for_target).map(|threshold| threshold.coefficients)
     }
 
-    /// The rule that keeps the target for the ball as it is now, if there is one.
-    pub fn rule<'a>(&mut self, view: IndexView<'a>, frontier: &Frontier, progress: Progress) -> Option<Rule<'a>> {
-        let rule = self.rule_for_any_ball(view, progress, |rules| &mut rules.for_target)?;
-        self.for_this_ball(rule, frontier, progress.ball)
-    }
-
-    /// A rule that only orders the clusters and gives a confidence.
-    pub fn rule_without_threshold<'a>(
+    /// The threshold that keeps the target for the ball as it is now, if there is one.
+    pub fn for_target<'a>(
         &mut self,
         view: IndexView<'a>,
         frontier: &Frontier,
         progress: Progress,
-    ) -> Option<Rule<'a>> {
-        let rule = self.rule_for_any_ball(view, progress, |rules| &mut rules.for_lax_target)?;
-        self.for_this_ball(rule, frontier, progress.ball).map(Rule::without_threshold)
+    ) -> Option<Threshold<'a>> {
+        let threshold = self.look_up(view, progress, |thresholds| &mut thresholds.for_target)?;
+        self.adjust_to_ball(threshold, frontier, progress.ball)
     }
 
-    fn rule_for_any_ball<'a>(
+    /// Where there is none: a regression that still orders the clusters and gives a confidence.
+    pub fn for_ordering_only<'a>(
+        &mut self,
+        view: IndexView<'a>,
+        frontier: &Frontier,
+        progress: Progress,
+    ) -> Option<Threshold<'a>> {
+        let threshold = self.look_up(view, progress, |thresholds| &mut thresholds.for_ordering)?;
+        self.adjust_to_ball(threshold, frontier, progress.ball).map(Threshold::at_zero)
+    }
+
+    /// Heeds only how many rows the ball holds.
+    fn look_up<'a>(
         &mut self,
         view: IndexView<'a>,
         progress: Progress,
-        choose: impl FnOnce(&mut QueryRules) -> &mut Rules,
-    ) -> Option<Rule<'a>> {
-        let (calibration, rules, margin, growth) = match self.source {
-            Source::Neither => return None,
-            Source::Table | Source::TableBeforeAudit => (view.calibration, &mut self.table, 1.0, progress.growth),
-            Source::TableWithMargin => (view.calibration, &mut self.table, UNCHECKED_STRICTNESS, progress.growth),
-            Source::Audit | Source::AuditAfterTable(_) => {
-                let margin = if view.correction.trusted { 1.0 } else { UNCHECKED_STRICTNESS };
+        choose: impl FnOnce(&mut QueryThresholds) -> &mut Thresholds,
+    ) -> Option<Threshold<'a>> {
+        let (calibration, thresholds, strictness, growth) = match self.authority {
+            Authority::Neither => return None,
+            Authority::Table | Authority::TableBeforeAudit => {
+                (view.calibration, &mut self.table, 1.0, progress.scanned_growth)
+            }
+            Authority::TableStricter => {
+                (view.calibration, &mut self.table, UNVERIFIED_STRICTNESS, progress.scanned_growth)
+            }
+            Authority::Audit | Authority::AuditAfterTable(_) => {
+                let strictness = if view.correction.trusted { 1.0 } else { UNVERIFIED_STRICTNESS };
                 // The audit's calibration is renewed as the table grows.
-                (view.correction.learned?, self.audit.as_mut()?, margin, progress.growth.min(1.0))
+                (view.correction.learned?, self.audit.as_mut()?, strictness, progress.scanned_growth.min(1.0))
             }
         };
-        // The rule is that for the rows which a ball of this size held at the calibration, and λ grows with the rows.
-        // `IndexStats::growth_factor` has the other root of that factor.
-        let rule = choose(rules).get(calibration, (progress.rows_in_ball as f32 / growth).max(1.0))?;
-        Some(rule.stricter(margin * growth.max(1.0).sqrt() * view.correction.strictness))
+        // The threshold is that for the rows which a ball of this size held at the calibration. λ grows with the rows: by the
+        // root of their growth near the query here, and by the root of the whole table's in `IndexStats::growth_factor`.
+        let threshold = choose(thresholds).get(calibration, (progress.rows_in_ball as f32 / growth).max(1.0))?;
+        Some(threshold.stricter(strictness * growth.max(1.0).sqrt() * view.correction.strictness))
     }
 
-    fn for_this_ball<'a>(&self, rule: Rule<'a>, frontier: &Frontier, ball: Option<f32>) -> Option<Rule<'a>> {
+    /// Stricter for a rare query or ball, and `None` for a ball that is lost in rounding.
+    fn adjust_to_ball<'a>(
+        &self,
+        threshold: Threshold<'a>,
+        frontier: &Frontier,
+        ball: Option<f32>,
+    ) -> Option<Threshold<'a>> {
         let is_resolved = |squared: f32| squared.sqrt() > MIN_RESOLUTION * frontier.rounding_error() || squared == 0.0;
-        ball.is_none_or(is_resolved).then(|| match self.source {
-            // A rare query needs no more margin while a calibration on real queries is still to be satisfied.
-            Source::TableBeforeAudit => rule,
-            _ => rule.stricter(rule.rarity(self.profile, frontier.ranked().ball_size(ball))),
+        ball.is_none_or(is_resolved).then(|| match self.authority {
+            // A rare query needs no more strictness while a calibration on real queries is still to be satisfied.
+            Authority::TableBeforeAudit => threshold,
+            _ => threshold.stricter(threshold.rarity(self.profile, frontier.ranked().ball_size(ball))),
         })
     }
 
     /// Goes on from the table's calibration to the audit's, if both must be satisfied. Returns whether it has.
     pub fn hand_over(&mut self, pool: &Pool) -> bool {
-        let has_second = matches!(self.source, Source::TableBeforeAudit);
+        let has_second = matches!(self.authority, Authority::TableBeforeAudit);
         if has_second {
-            self.source = Source::AuditAfterTable(pool.answer());
+            self.authority = Authority::AuditAfterTable(pool.answer());
         }
         has_second
     }
 
     pub fn before_hand_over(&self) -> Option<Self> {
-        matches!(self.source, Source::AuditAfterTable(_))
-            .then(|| Self { source: Source::TableBeforeAudit, ..self.clone() })
+        matches!(self.authority, Authority::AuditAfterTable(_))
+            .then(|| Self { authority: Authority::TableBeforeAudit, ..self.clone() })
     }
 
     pub fn report(&self, view: IndexView, ranked: &RankedClusters, pool: &Pool, answer: &[Neighbour]) -> AuditReport {
-        let rule = Rules::new(self.k, self.target).get(view.calibration, pool.rows_in_ball() as f32);
-        let unfamiliar = match rule {
-            Some(rule) => {
+        let threshold = Thresholds::new(self.k, self.target).get(view.calibration, pool.rows_in_ball() as f32);
+        let unfamiliar = match threshold {
+            Some(threshold) => {
                 !self.is_typical(view)
-                    || rule.rarity(self.profile, ranked.ball_size(pool.ball())) > RARE
+                    || threshold.rarity(self.profile, ranked.ball_size(pool.ball())) > UNFAMILIAR_RARITY
                     || self.allowance_share < 1.0 && !self.is_covered_in_stratum(view)
             }
             // Real queries can make up for a sample of rows that is of the wrong sort, but not for a table that is small.
@@ -202,13 +220,13 @@ impl CalibratedRule {
                 )
             }
         };
-        let gained = match (&self.source, answer.last()) {
-            (Source::AuditAfterTable(first), Some(last)) => {
+        let gained = match (&self.authority, answer.last()) {
+            (Authority::AuditAfterTable(first), Some(last)) => {
                 first.iter().filter(|row| row.distance > last.distance).count()
             }
             _ => 0,
         };
-        let profile = (rule.is_some() || unfamiliar).then_some(self.profile);
+        let profile = (threshold.is_some() || unfamiliar).then_some(self.profile);
         AuditReport { profile, unfamiliar, gained, rejected: pool.rejected_rows() }
     }
 }

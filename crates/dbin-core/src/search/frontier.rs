@@ -40,13 +40,13 @@ pub struct Unscanned {
 pub struct Frontier {
     ranked: RankedClusters,
     rounding_error: f32,
-    /// By cluster.
-    scanned: Vec<bool>,
+    /// By cluster: it has been scanned, or is left out.
+    taken: Vec<bool>,
     /// What `rates` were computed from. The ball is a squared radius.
     predictor: Predictor,
     ball: Option<f32>,
     /// By rank, for the considered clusters: the factor on λ for their growth, or 0 once scanned.
-    factors: Vec<f32>,
+    growth_factors: Vec<f32>,
     lower_bounds: Vec<f32>,
     /// λ. It is 0 only for a cluster that is scanned or out of the ball's reach.
     rates: Tournament,
@@ -55,26 +55,26 @@ pub struct Frontier {
 }
 
 impl Frontier {
-    /// It must be [restarted](Self::restart) before use.
+    /// It considers no cluster until it is [started](Self::start).
     pub fn new(ranked: RankedClusters) -> Self {
         Self {
             rounding_error: sum1(ranked.point(), |x| x * x).sqrt() * f32::EPSILON,
-            scanned: vec![false; ranked.clusters()],
+            taken: vec![false; ranked.clusters()],
             ranked,
             predictor: Predictor::Gaussians,
             ball: None,
-            factors: Vec::new(),
+            growth_factors: Vec::new(),
             lower_bounds: Vec::new(),
             rates: Tournament::EMPTY,
             tail: 0.0,
         }
     }
 
-    /// Starts over, with nothing scanned.
-    pub fn restart(&mut self, prepared: &PreparedModel, stats: &IndexStats, predictor: Predictor) {
-        self.scanned.fill(false);
-        self.ranked.displacement().removed.iter().for_each(|&cluster| self.scanned[cluster] = true);
-        self.factors.clear();
+    /// With nothing scanned. A replay starts one frontier for each k.
+    pub fn start(&mut self, prepared: &PreparedModel, stats: &IndexStats, predictor: Predictor) {
+        self.taken.fill(false);
+        self.ranked.displacement().removed.iter().for_each(|&cluster| self.taken[cluster] = true);
+        self.growth_factors.clear();
         (self.predictor, self.ball) = (predictor, None);
         let count = if predictor == Predictor::Gaussians { self.ranked.clusters() } else { FIRST_CONSIDERED };
         self.consider(prepared, stats, count);
@@ -90,7 +90,7 @@ impl Frontier {
     }
 
     /// Brings each λ up to date, for the ball's squared radius and for new `coefficients` if there are any.
-    pub fn set_ball(
+    pub fn update_rates(
         &mut self,
         prepared: &PreparedModel,
         stats: &IndexStats,
@@ -108,7 +108,7 @@ impl Frontier {
         }
         if is_stale || ball != self.ball {
             self.ball = ball;
-            self.update(prepared, stats);
+            self.recompute(prepared, stats);
         }
     }
 
@@ -126,38 +126,38 @@ impl Frontier {
 
     /// Takes the cluster with the highest λ, and returns both. `None` when the ball reaches no other.
     pub fn take_likeliest(&mut self, prepared: &PreparedModel, stats: &IndexStats) -> Option<(usize, f32)> {
-        while self.factors.len() < self.ranked.clusters() && self.tail >= TAIL_SHARE * self.rates.sum() {
-            self.consider(prepared, stats, self.factors.len() * 3 / 2);
+        while self.growth_factors.len() < self.ranked.clusters() && self.tail >= TAIL_SHARE * self.rates.sum() {
+            self.consider(prepared, stats, self.growth_factors.len() * 3 / 2);
         }
         let rank = self.rates.best()?;
         let (cluster, rate) = (self.ranked.cluster(rank), self.rates.values()[rank]);
-        self.scanned[cluster] = true;
+        self.taken[cluster] = true;
         self.clear(rank);
         Some((cluster, rate))
     }
 
     /// Takes a cluster out of turn.
     pub fn take(&mut self, cluster: usize) {
-        self.scanned[cluster] = true;
-        if let Some(rank) = (0..self.factors.len()).find(|&rank| self.ranked.cluster(rank) == cluster) {
+        self.taken[cluster] = true;
+        if let Some(rank) = (0..self.growth_factors.len()).find(|&rank| self.ranked.cluster(rank) == cluster) {
             self.clear(rank);
         }
     }
 
     /// Whether the ball is known to reach no unscanned cluster.
     pub fn is_exhausted(&self) -> bool {
-        self.factors.len() == self.ranked.clusters() && self.rates.sum() == 0.0
+        self.growth_factors.len() == self.ranked.clusters() && self.rates.sum() == 0.0
     }
 
     /// Every unscanned cluster, considered or not, in the order in which they are stored.
     pub fn unscanned(&self, prepared: &PreparedModel, stats: &IndexStats) -> Vec<Unscanned> {
-        let mut squared = vec![0.0; self.scanned.len()];
+        let mut squared = vec![0.0; self.taken.len()];
         l2_squared_each(self.ranked.point(), flat(prepared.model.mixture.centroids.view()), &mut squared);
         let bounded = |cluster: usize| Unscanned {
             cluster,
             lower_bound: lower_bound(squared[cluster], stats.clusters[cluster].radius, self.rounding_error),
         };
-        (0..squared.len()).filter(|&cluster| !self.scanned[cluster]).map(bounded).collect()
+        (0..squared.len()).filter(|&cluster| !self.taken[cluster]).map(bounded).collect()
     }
 
     /// The rows in the clusters that would bring Λ down to `threshold`, were the ball to stay as it is.
@@ -174,7 +174,7 @@ impl Frontier {
     }
 
     fn clear(&mut self, rank: usize) {
-        self.factors[rank] = 0.0;
+        self.growth_factors[rank] = 0.0;
         self.rates.clear(rank);
     }
 
@@ -191,14 +191,14 @@ impl Frontier {
             )
         };
         self.lower_bounds.extend((self.lower_bounds.len()..count).map(bound));
-        let factor = |cluster: usize| if self.scanned[cluster] { 0.0 } else { stats.growth_factor(cluster) };
-        self.factors.extend((self.factors.len()..count).map(|rank| factor(self.ranked.cluster(rank))));
-        self.update(prepared, stats);
+        let factor = |cluster: usize| if self.taken[cluster] { 0.0 } else { stats.growth_factor(cluster) };
+        self.growth_factors.extend((self.growth_factors.len()..count).map(|rank| factor(self.ranked.cluster(rank))));
+        self.recompute(prepared, stats);
     }
 
-    fn update(&mut self, prepared: &PreparedModel, stats: &IndexStats) {
+    fn recompute(&mut self, prepared: &PreparedModel, stats: &IndexStats) {
         let mut rates = std::mem::replace(&mut self.rates, Tournament::EMPTY);
-        rates.rewrite(self.factors.len(), |rates| self.predict(prepared, stats, rates));
+        rates.rewrite(self.growth_factors.len(), |rates| self.predict(prepared, stats, rates));
         self.rates = rates;
     }
 
@@ -207,14 +207,14 @@ impl Frontier {
         /// centroids first.
         const RATE_WITHOUT_BALL: f32 = 1e20;
         // The paper's rule has no lower bounds.
-        let mut reach = f32::INFINITY;
+        let mut squared_radius = f32::INFINITY;
         match (self.ball, &self.predictor) {
             (None, _) => {
                 (1_u64..).zip(&mut *rates).for_each(|(rank, rate)| *rate = RATE_WITHOUT_BALL / (rank * rank) as f32);
             }
             (Some(ball), Predictor::Regression(coefficients)) => {
                 self.ranked.predict(coefficients, ball, rates);
-                reach = ball;
+                squared_radius = ball;
             }
             (Some(ball), Predictor::Gaussians) => self.predict_by_gaussians(prepared, stats, ball, rates),
         }
@@ -222,7 +222,7 @@ impl Frontier {
         let (considered, sample) = (rates.len(), &rates[rates.len().saturating_sub(TAIL_SAMPLE)..]);
         self.tail = sum1(sample, |rate| rate) / sample.len() as f32
             * considered.min(self.ranked.clusters() - considered) as f32;
-        mask(rates, &self.factors, &self.lower_bounds, reach);
+        mask(rates, &self.growth_factors, &self.lower_bounds, squared_radius);
     }
 
     /// The paper's equation 4: the ball misses a cluster of n rows with probability (1 − P)ⁿ = e^−λ.
@@ -231,13 +231,13 @@ impl Frontier {
         const MIN_LN_MISS: f64 = -1e10;
         const MIN_RATE: f32 = 1e-35;
         let point: Vec<f64> = self.ranked.point().iter().map(|&x| x.into()).collect();
-        for rank in (0..rates.len()).filter(|&rank| self.factors[rank] > 0.0) {
+        for rank in (0..rates.len()).filter(|&rank| self.growth_factors[rank] > 0.0) {
             prepared.host.check_interrupts();
             let cluster = self.ranked.cluster(rank);
             let ln_inside = prepared.model.mixture.ball(cluster, &point).log_probability(f64::from(ball).sqrt());
             let rate = -f64::from(stats.clusters[cluster].present) * (-ln_inside.exp()).ln_1p().max(MIN_LN_MISS);
             // The rows are counted as they are now, so the factor for growth is taken out in advance.
-            rates[rank] = (rate as f32 / self.factors[rank]).max(MIN_RATE);
+            rates[rank] = (rate as f32 / self.growth_factors[rank]).max(MIN_RATE);
         }
     }
 }
@@ -247,10 +247,10 @@ fn lower_bound(squared_distance: f32, radius: f32, rounding_error: f32) -> f32 {
     (squared_distance.sqrt() * (1.0 - DISTANCE_SLACK) - radius * (1.0 + NORM_SLACK) - rounding_error).max(0.0).powi(2)
 }
 
-/// Applies the factors, and clears the clusters beyond the squared distance `reach`.
+/// Applies the factors, and clears the clusters beyond the ball.
 #[multiversion(targets = "simd")]
-fn mask(rates: &mut [f32], factors: &[f32], lower_bounds: &[f32], reach: f32) {
-    for ((rate, factor), lower_bound) in rates.iter_mut().zip(factors).zip(lower_bounds) {
-        *rate = if *lower_bound > reach { 0.0 } else { *rate * factor };
+fn mask(rates: &mut [f32], growth_factors: &[f32], lower_bounds: &[f32], squared_radius: f32) {
+    for ((rate, factor), lower_bound) in rates.iter_mut().zip(growth_factors).zip(lower_bounds) {
+        *rate = if *lower_bound > squared_radius { 0.0 } else { *rate * factor };
     }
 }

@@ -13,7 +13,7 @@ pub fn full_scan(
 ) -> Result<Answer, Superseded> {
     let (mut pool, mut rows_scanned) = (Pool::without_ball(request, left_out), 0);
     for list in List::with_vectors(clusters) {
-        rows_scanned += pool.offer_whole(store, list)?;
+        rows_scanned += pool.offer_without_codes(store, list)?;
         pool.rerank(store);
     }
     Ok(Answer { clusters_scanned: clusters as u64, ..Answer::exact(pool.answer(), rows_scanned) })

@@ -81,7 +81,10 @@ impl Request {
 
     /// Whether the answer rests on a calibration's word.
     pub fn makes_promise(&self) -> bool {
-        !self.target.is_exact() && self.max_rows.is_none() && self.rule == RuleKind::Calibrated
+        match self.rule {
+            RuleKind::Calibrated => !self.target.is_exact() && self.max_rows.is_none(),
+            RuleKind::Paper => false,
+        }
     }
 }
 
@@ -95,7 +98,7 @@ pub struct LeftOut {
 
 /// A cluster that was scanned.
 #[derive(Clone, Copy, Debug)]
-pub struct Step {
+pub struct ScannedCluster {
     pub cluster: usize,
     /// The chance that it had of holding a nearer row. `None` if it had to be scanned whatever that was.
     pub probability: Option<f64>,
@@ -130,7 +133,7 @@ pub enum StopReason {
     TargetMet,
     /// k rows lie at distance 0, so none can be nearer.
     ExactMatches,
-    /// Every cluster that the ball reaches has been scanned.
+    /// Every cluster within the cutoff has been scanned.
     Exhausted,
     /// No code could be used, so every row was read from the table.
     FullScan,
@@ -149,11 +152,6 @@ impl StopReason {
             Self::MaxRows => "max_rows",
         }
     }
-
-    /// Whether the search fell back to looking everywhere.
-    pub fn is_exhaustive(self) -> bool {
-        matches!(self, Self::Exhausted | Self::FullScan)
-    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -164,6 +162,8 @@ pub struct Answer {
     pub confidence: f64,
     /// `None` if the search has not stopped.
     pub stop_reason: Option<StopReason>,
+    /// It gave up stopping early.
+    pub was_exhaustive: bool,
     pub rows_scanned: u64,
     pub clusters_scanned: u64,
     pub report: AuditReport,
@@ -172,7 +172,14 @@ pub struct Answer {
 impl Answer {
     /// That of a full scan.
     pub fn exact(rows: Vec<Neighbour>, rows_scanned: u64) -> Self {
-        Self { rows, confidence: 1.0, stop_reason: Some(StopReason::FullScan), rows_scanned, ..Self::default() }
+        Self {
+            rows,
+            confidence: 1.0,
+            stop_reason: Some(StopReason::FullScan),
+            was_exhaustive: true,
+            rows_scanned,
+            ..Self::default()
+        }
     }
 }
 

@@ -6,7 +6,7 @@
 //! | Question | Who answers |
 //! | --- | --- |
 //! | Which rows may be in the answer, and how large is the *query ball* round the k nearest? | `pool` |
-//! | What is λ, the rows expected in that ball, for each unscanned cluster? Which is highest, and what is their sum Λ? | `frontier` |
+//! | Which unscanned cluster has the highest λ, the rows expected in that ball, and what is their sum Λ? | `frontier` |
 //! | Is Λ low enough to stop? | `stopping`, and for the calibrated rule `calibrated` |
 
 mod calibrated;
@@ -22,7 +22,7 @@ mod tournament;
 pub(crate) use self::frontier::{Frontier, Predictor};
 pub use self::full_scan::full_scan;
 pub use self::interface::{
-    Answer, AuditReport, Correction, IndexView, LeftOut, Neighbour, Request, RuleKind, Step, StopReason, Store,
-    Superseded,
+    Answer, AuditReport, Correction, IndexView, LeftOut, Neighbour, Request, RuleKind, ScannedCluster, StopReason,
+    Store, Superseded,
 };
 pub use self::states::Search;

@@ -21,15 +21,15 @@ enum Mode {
     /// If too many are then rejected, rows that are needed may have been pruned.
     Optimistic {
         /// The least of the candidates', with a few to spare, so that the odd dead row does not force a second scan.
-        upper_bounds: Least<Key>,
+        upper_bounds: Least<SortKey>,
         /// The k least, and one more for each row that has been rejected.
-        estimates: Least<Key>,
+        estimates: Least<SortKey>,
     },
     /// After each cluster. Only reranked rows prune.
     Verified,
 }
 
-pub enum Reranked {
+pub enum RerankOutcome {
     /// The pool holds the nearest of all the rows that it was offered.
     Complete,
     /// It was too optimistic. It must [start again](Pool::restart_verified), and be offered them all once more.
@@ -44,8 +44,8 @@ struct Candidate {
 }
 
 impl Candidate {
-    fn key(&self) -> Key {
-        self.estimate.map_or(Key::LAST, |estimate| Key::of(estimate.squared_distance))
+    fn sort_key(&self) -> SortKey {
+        self.estimate.map_or(SortKey::LAST, |estimate| SortKey::of(estimate.squared_distance))
     }
 
     fn is_beyond(&self, squared_distance: f32) -> bool {
@@ -68,7 +68,7 @@ pub struct Pool {
     /// A bound on the k-th row's squared distance: by the reranked rows, or by the request's radius.
     proven_bound: f32,
     /// The estimates of the rejected rows that lie within that bound.
-    rejected_in_ball: BinaryHeap<Key>,
+    rejected_in_ball: BinaryHeap<SortKey>,
     /// All the rejected rows, until there are too many.
     rejected: Vec<Candidate>,
 }
@@ -135,7 +135,7 @@ impl Pool {
     /// The best guess at the squared radius of the query ball. `None` until k rows have been found.
     pub fn ball(&self) -> Option<f32> {
         let squared_radius = match &self.mode {
-            Mode::Optimistic { estimates, .. } if !self.is_reranked() => self.proven_bound.min(estimates.bound()),
+            Mode::Optimistic { estimates, .. } if !self.has_no_candidates() => self.proven_bound.min(estimates.bound()),
             _ => self.proven_bound,
         };
         squared_radius.is_finite().then_some(squared_radius)
@@ -154,14 +154,14 @@ impl Pool {
         }
         self.candidates.push(Candidate { tid, estimate });
         if let (Mode::Optimistic { upper_bounds, estimates }, Some(estimate)) = (&mut self.mode, estimate) {
-            upper_bounds.offer(Key::of(estimate.upper_bound() * (1.0 + SLACK)));
-            estimates.offer(Key::of(estimate.squared_distance));
+            upper_bounds.offer(SortKey::of(estimate.upper_bound() * (1.0 + SLACK)));
+            estimates.offer(SortKey::of(estimate.squared_distance));
         }
         self.cutoff()
     }
 
     /// Makes each row of a list a candidate, without a look at any code. Returns their number.
-    pub fn offer_whole(&mut self, store: &mut impl Store, list: List) -> Result<u64, Superseded> {
+    pub fn offer_without_codes(&mut self, store: &mut impl Store, list: List) -> Result<u64, Superseded> {
         let mut rows = 0;
         store.scan(list, &mut |block| {
             rows += block.rows() as u64;
@@ -178,22 +178,22 @@ impl Pool {
     }
 
     /// Whether candidates should be reranked now, and not only when the search wants to stop.
-    pub fn is_due(&self) -> bool {
+    pub fn should_rerank_now(&self) -> bool {
         /// So many for each of the k, and so many more, are all that is kept in memory. Only ties make that many.
         const MAX_CANDIDATES: (usize, usize) = (4, 65_536);
         matches!(self.mode, Mode::Verified)
             || self.candidates.len() > MAX_CANDIDATES.0 * self.request.k + MAX_CANDIDATES.1
     }
 
-    pub fn is_reranked(&self) -> bool {
+    pub fn has_no_candidates(&self) -> bool {
         self.candidates.is_empty()
     }
 
     /// Looks the candidates up in the table, likeliest first.
-    pub fn rerank(&mut self, store: &mut impl Store) -> Reranked {
+    pub fn rerank(&mut self, store: &mut impl Store) -> RerankOutcome {
         self.prune();
         let mut candidates = std::mem::take(&mut self.candidates);
-        candidates.sort_unstable_by_key(Candidate::key);
+        candidates.sort_unstable_by_key(Candidate::sort_key);
         for candidate in candidates.drain(..) {
             if candidate.is_beyond(self.proven_bound) || self.has_exact_matches() {
                 continue;
@@ -203,23 +203,23 @@ impl Pool {
                 continue;
             };
             self.nearest.offer(Neighbour { distance, tid: candidate.tid });
-            if let Some(last) = self.nearest.last() {
+            if let Some(last) = self.nearest.greatest() {
                 self.bound_by(last.distance);
             }
         }
         self.candidates = candidates;
-        while self.rejected_in_ball.peek().is_some_and(|&farthest| farthest > Key::of(self.proven_bound)) {
+        while self.rejected_in_ball.peek().is_some_and(|&farthest| farthest > SortKey::of(self.proven_bound)) {
             self.rejected_in_ball.pop();
         }
         if self.proven_bound <= self.cutoff() || self.has_exact_matches() {
-            Reranked::Complete
+            RerankOutcome::Complete
         } else {
-            Reranked::PrunedTooMany
+            RerankOutcome::PrunedTooMany
         }
     }
 
     fn reject(&mut self, candidate: Candidate) {
-        self.rejected_in_ball.push(candidate.key());
+        self.rejected_in_ball.push(candidate.sort_key());
         if let Mode::Optimistic { estimates, .. } = &mut self.mode {
             estimates.size += 1;
         }
@@ -230,7 +230,7 @@ impl Pool {
 
     /// Whether k rows lie at the least possible distance.
     pub fn has_exact_matches(&self) -> bool {
-        self.nearest.last().is_some_and(|last| last.distance <= self.least_distance)
+        self.nearest.greatest().is_some_and(|last| last.distance <= self.least_distance)
     }
 
     /// The k, and those that were rejected.
@@ -252,9 +252,9 @@ impl Pool {
 
 /// A squared distance as its bits, which order as it does and faster.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Key(u32);
+struct SortKey(u32);
 
-impl Key {
+impl SortKey {
     const LAST: Self = Self(f32::INFINITY.to_bits());
 
     /// An estimate may be negative, and one from a damaged page may not be a number.
@@ -286,14 +286,14 @@ impl<T: Ord + Copy> Least<T> {
     }
 
     /// The greatest of them, once there are `size`.
-    fn last(&self) -> Option<T> {
+    fn greatest(&self) -> Option<T> {
         self.heap.peek().copied().filter(|_| self.heap.len() == self.size)
     }
 }
 
-impl Least<Key> {
+impl Least<SortKey> {
     /// A squared distance within which `size` of them lie.
     fn bound(&self) -> f32 {
-        f32::from_bits(self.last().unwrap_or(Key::LAST).0)
+        f32::from_bits(self.greatest().unwrap_or(SortKey::LAST).0)
     }
 }

@@ -12,9 +12,9 @@
 use super::calibrated::Progress;
 use super::drift::drifted_clusters;
 use super::frontier::{Frontier, NORM_SLACK, Unscanned};
-use super::interface::{Answer, IndexView, LeftOut, Request, Step, StopReason, Store, Superseded};
-use super::pool::{Pool, Reranked};
-use super::stopping::{Forecast, StoppingRule};
+use super::interface::{Answer, IndexView, LeftOut, Request, ScannedCluster, StopReason, Store, Superseded};
+use super::pool::{Pool, RerankOutcome};
+use super::stopping::{Forecast, ScanPolicy, StoppingRule};
 use crate::format::page::List;
 use crate::quantized_query::{Margin, QuantizedQuery};
 use crate::ranking::RankedClusters;
@@ -24,14 +24,14 @@ use crate::transform::to_f32;
 enum State {
     /// Nothing has been read. The uncoded rows and the query's own cluster come first.
     Start,
-    /// Clusters are scanned by falling λ, until Λ is under the rule's threshold. Then so are the `required` ones that the
-    /// ball reaches, which have drifted and whose λ means nothing. The last of those comes first.
-    Ranked { required: Vec<Unscanned> },
-    /// λ no longer chooses, and no threshold stops the search. `required` is every unscanned cluster. Those that the ball
-    /// reaches are scanned in the order in which they are stored, which is from the last.
-    Exhaustive { required: Vec<Unscanned> },
+    /// Clusters are scanned by falling λ, until Λ is under the rule's threshold. Then so are those of the `drifted` ones,
+    /// whose λ means nothing, that lie within the cutoff. The last of those comes first.
+    Ranked { drifted: Vec<Unscanned> },
+    /// λ no longer chooses, and no threshold stops the search. Those of the `remaining` clusters that lie within the
+    /// cutoff are scanned in the order in which they are stored, which is from the last.
+    Exhaustive { remaining: Vec<Unscanned> },
     /// Every candidate has been reranked, and the answer is final.
-    Stopped(Stop),
+    Stopped { stop: Stop, was_exhaustive: bool },
 }
 
 #[derive(Clone, Copy)]
@@ -40,8 +40,12 @@ struct Stop {
     confidence: f64,
 }
 
+impl Stop {
+    const EXACT_MATCHES: Self = Self { reason: StopReason::ExactMatches, confidence: 1.0 };
+}
+
 enum Decision {
-    Scan(Step),
+    Scan(ScannedCluster),
     Stop(Stop),
 }
 
@@ -53,9 +57,11 @@ pub struct Search {
     point: Vec<f64>,
     state: State,
     rule: StoppingRule,
+    policy: ScanPolicy,
     frontier: Frontier,
     pool: Pool,
-    query: QuantizedQuery,
+    /// Scores the codes of the cluster at hand.
+    scorer: QuantizedQuery,
     /// The clusters, in order.
     scanned: Vec<usize>,
     /// Their rows: when the table was calibrated, now, and those whose codes were scored.
@@ -72,17 +78,18 @@ impl Search {
             return None;
         }
         let ranked = RankedClusters::new(to_f32(&point).collect(), view.prepared, left_out.displacement.clone());
-        let (rule, predictor, margin) = StoppingRule::new(view, &ranked, request);
+        let (rule, predictor, policy) = StoppingRule::new(view, &ranked, request);
         let mut frontier = Frontier::new(ranked);
-        frontier.restart(view.prepared, view.stats, predictor);
+        frontier.start(view.prepared, view.stats, predictor);
         Some(Self {
             request,
             point,
             state: State::Start,
             rule,
+            policy,
             frontier,
             pool: Pool::new(request, transform, query, left_out),
-            query: QuantizedQuery::new(margin),
+            scorer: QuantizedQuery::new(policy.margin),
             scanned: Vec::new(),
             rows_calibrated: 0,
             rows_present: 0,
@@ -96,10 +103,10 @@ impl Search {
     }
 
     /// Scans one more cluster. `None` if the search has stopped instead.
-    pub fn step(&mut self, view: IndexView, store: &mut impl Store) -> Result<Option<Step>, Superseded> {
+    pub fn step(&mut self, view: IndexView, store: &mut impl Store) -> Result<Option<ScannedCluster>, Superseded> {
         let step = loop {
             let decision = match self.state {
-                State::Stopped(_) => return Ok(None),
+                State::Stopped { .. } => return Ok(None),
                 State::Start => break self.start(view, store)?,
                 _ if self.has_spent_budget() => {
                     Decision::Stop(Stop { reason: StopReason::MaxRows, confidence: self.confidence(view) })
@@ -109,7 +116,7 @@ impl Search {
             };
             match decision {
                 Decision::Scan(step) => break step,
-                Decision::Stop(stop) if self.pool.is_reranked() => self.stop(view, stop),
+                Decision::Stop(stop) if self.pool.has_no_candidates() => self.stop_or_hand_over(view, stop),
                 Decision::Stop(_) => self.rerank(view, store)?,
             }
         };
@@ -117,8 +124,7 @@ impl Search {
         self.scanned.push(step.cluster);
         self.rows_calibrated += u64::from(view.stats.clusters[step.cluster].calibrated);
         self.rows_present += u64::from(view.stats.clusters[step.cluster].present);
-        // The paper's rule costs far more for each radius than a visit to the table does.
-        if self.pool.is_due() || self.is_papers() {
+        if self.pool.should_rerank_now() || self.policy.reranks_each_cluster {
             self.rerank(view, store)?;
         }
         Ok(Some(step))
@@ -132,7 +138,8 @@ impl Search {
             report: self.rule.report(view, &self.frontier, &self.pool, &rows),
             rows,
             confidence: self.confidence(view),
-            stop_reason: if let State::Stopped(stop) = self.state { Some(stop.reason) } else { None },
+            stop_reason: if let State::Stopped { stop, .. } = self.state { Some(stop.reason) } else { None },
+            was_exhaustive: matches!(self.state, State::Stopped { was_exhaustive: true, .. }),
             rows_scanned: self.rows_scanned,
             clusters_scanned: self.scanned.len() as u64,
         })
@@ -140,13 +147,13 @@ impl Search {
 
     /// An estimate of the rows that the search will still scan.
     pub fn rows_left(&mut self, view: IndexView) -> u64 {
-        let forecast = self.forecast(view);
+        let forecast = self.update_forecast(view);
         let rows = |unscanned: &Unscanned| u64::from(view.stats.clusters[unscanned.cluster].present);
         match (&self.state, forecast.threshold) {
-            (State::Stopped(_), _) => 0,
+            (State::Stopped { .. }, _) => 0,
             _ if self.pool.has_exact_matches() || forecast.allows_stop() && self.next_required().is_none() => 0,
-            (State::Ranked { required }, Some(threshold)) => {
-                self.frontier.rows_left(view.stats, threshold) + required.iter().map(rows).sum::<u64>()
+            (State::Ranked { drifted }, Some(threshold)) => {
+                self.frontier.rows_left(view.stats, threshold) + drifted.iter().map(rows).sum::<u64>()
             }
             _ => {
                 let unscanned = self.frontier.unscanned(view.prepared, view.stats);
@@ -155,21 +162,19 @@ impl Search {
         }
     }
 
-    fn start(&mut self, view: IndexView, store: &mut impl Store) -> Result<Step, Superseded> {
-        self.rows_scanned += self.pool.offer_whole(store, List::Uncoded)?;
+    fn start(&mut self, view: IndexView, store: &mut impl Store) -> Result<ScannedCluster, Superseded> {
+        self.rows_scanned += self.pool.offer_without_codes(store, List::Uncoded)?;
         let cluster = self.frontier.take_own(view.prepared);
-        // Only a calibration can be misled by drift, and where one covers the query the margins are not certain.
-        let is_calibrated = self.query.margin() != Margin::Certain;
-        let required = if is_calibrated { drifted_clusters(view, &self.frontier) } else { Vec::new() };
-        self.state = State::Ranked { required };
-        Ok(Step { cluster, probability: Some(1.0) })
+        let drifted = if self.policy.scans_drifted { drifted_clusters(view, &self.frontier) } else { Vec::new() };
+        self.state = State::Ranked { drifted };
+        Ok(ScannedCluster { cluster, probability: Some(1.0) })
     }
 
     fn decide_ranked(&mut self, view: IndexView) -> Decision {
         if self.pool.has_exact_matches() {
-            return Decision::Stop(Stop { reason: StopReason::ExactMatches, confidence: 1.0 });
+            return Decision::Stop(Stop::EXACT_MATCHES);
         }
-        let forecast = self.forecast(view);
+        let forecast = self.update_forecast(view);
         if forecast.allows_stop() {
             let stop = Stop { reason: StopReason::TargetMet, confidence: forecast.confidence * self.code_confidence() };
             return self.take_required().map_or(Decision::Stop(stop), Decision::Scan);
@@ -177,27 +182,27 @@ impl Search {
         if self.is_ranking_worthwhile(view, forecast.threshold)
             && let Some((cluster, rate)) = self.frontier.take_likeliest(view.prepared, view.stats)
         {
-            if let State::Ranked { required } = &mut self.state {
-                required.retain(|unscanned| unscanned.cluster != cluster);
+            if let State::Ranked { drifted } = &mut self.state {
+                drifted.retain(|unscanned| unscanned.cluster != cluster);
             }
-            return Decision::Scan(Step { cluster, probability: Some(-f64::from(-rate).exp_m1()) });
+            return Decision::Scan(ScannedCluster { cluster, probability: Some(-f64::from(-rate).exp_m1()) });
         }
-        let mut required = self.frontier.unscanned(view.prepared, view.stats);
-        required.reverse();
-        self.state = State::Exhaustive { required };
+        let mut remaining = self.frontier.unscanned(view.prepared, view.stats);
+        remaining.reverse();
+        self.state = State::Exhaustive { remaining };
         self.decide_exhaustive()
     }
 
     fn decide_exhaustive(&mut self) -> Decision {
-        let stop = |confidence| Decision::Stop(Stop { reason: StopReason::Exhausted, confidence });
         if self.pool.has_exact_matches() {
-            return stop(1.0);
+            return Decision::Stop(Stop::EXACT_MATCHES);
         }
-        self.take_required().map_or(stop(self.code_confidence()), Decision::Scan)
+        let stop = Stop { reason: StopReason::Exhausted, confidence: self.code_confidence() };
+        self.take_required().map_or(Decision::Stop(stop), Decision::Scan)
     }
 
     /// Ends the search, unless the rule has a second calibration to satisfy.
-    fn stop(&mut self, view: IndexView, mut stop: Stop) {
+    fn stop_or_hand_over(&mut self, view: IndexView, mut stop: Stop) {
         if self.rule.hand_over(&self.pool) {
             return;
         }
@@ -207,7 +212,8 @@ impl Search {
             stop.confidence = stop.confidence.min(self.confidence(view));
             self.rule = second;
         }
-        self.state = State::Stopped(stop);
+        let was_exhaustive = matches!(self.state, State::Exhaustive { .. }) && stop.reason != StopReason::MaxRows;
+        self.state = State::Stopped { stop, was_exhaustive };
     }
 
     /// A budget never cuts a search short of k rows.
@@ -223,7 +229,7 @@ impl Search {
         /// A search with a threshold must have read the first share of the rows, and expect to read the second.
         const READ_SHARE: f64 = 0.25;
         const EXPECTED_SHARE: f64 = 0.9;
-        let needs_order = self.is_papers() || self.request.max_rows.is_some();
+        let needs_order = self.policy.always_ranks || self.request.max_rows.is_some();
         if needs_order || !self.scanned.len().is_multiple_of(INTERVAL) || !self.pool.has_cutoff() {
             return true;
         }
@@ -234,50 +240,50 @@ impl Search {
         })
     }
 
-    fn is_papers(&self) -> bool {
-        matches!(self.rule, StoppingRule::Paper { .. })
-    }
-
-    /// The index, among the required clusters, of the next that the ball reaches.
+    /// A *required* cluster is one that must be scanned whatever its λ. This gives the next one's index in the state's list.
     fn next_required(&self) -> Option<usize> {
-        let (State::Ranked { required } | State::Exhaustive { required }) = &self.state else { return None };
+        let (State::Ranked { drifted: required } | State::Exhaustive { remaining: required }) = &self.state else {
+            return None;
+        };
         let cutoff = self.pool.cutoff();
         required.iter().rposition(|unscanned| unscanned.lower_bound <= cutoff)
     }
 
-    fn take_required(&mut self) -> Option<Step> {
+    fn take_required(&mut self) -> Option<ScannedCluster> {
         let next = self.next_required()?;
-        let (State::Ranked { required } | State::Exhaustive { required }) = &mut self.state else { return None };
+        let (State::Ranked { drifted: required } | State::Exhaustive { remaining: required }) = &mut self.state else {
+            return None;
+        };
         let cluster = required.remove(next).cluster;
         self.frontier.take(cluster);
-        Some(Step { cluster, probability: None })
+        Some(ScannedCluster { cluster, probability: None })
     }
 
-    fn forecast(&mut self, view: IndexView) -> Forecast {
+    fn update_forecast(&mut self, view: IndexView) -> Forecast {
         let progress = Progress {
             ball: self.pool.ball(),
             rows_in_ball: self.pool.rows_in_ball(),
-            growth: self.rows_present.max(1) as f32 / self.rows_calibrated.max(1) as f32,
+            scanned_growth: self.rows_present.max(1) as f32 / self.rows_calibrated.max(1) as f32,
         };
-        self.rule.forecast(view, &mut self.frontier, progress)
+        self.rule.update_forecast(view, &mut self.frontier, progress)
     }
 
     /// The probability that the answer so far is exact.
     fn confidence(&mut self, view: IndexView) -> f64 {
         let has_required = self.next_required().is_some();
         let may_have_drifted_left = match self.state {
-            State::Stopped(stop) => return stop.confidence,
+            State::Stopped { stop, .. } => return stop.confidence,
             _ if self.pool.has_exact_matches() => return 1.0,
             State::Exhaustive { .. } if !has_required => return self.code_confidence(),
             State::Exhaustive { .. } => !view.stats.drifted.is_empty(),
             State::Start | State::Ranked { .. } => has_required,
         };
-        if may_have_drifted_left { 0.0 } else { self.forecast(view).confidence * self.code_confidence() }
+        if may_have_drifted_left { 0.0 } else { self.update_forecast(view).confidence * self.code_confidence() }
     }
 
     /// The probability that no code has ruled out one of the k nearest rows.
     fn code_confidence(&self) -> f64 {
-        match self.query.margin() {
+        match self.policy.margin {
             Margin::Certain => 1.0,
             Margin::StandardErrors(_) => 1.0 - self.request.target.code_allowance(),
         }
@@ -285,25 +291,26 @@ impl Search {
 
     /// Offers the pool a cluster's rows. Returns the number whose codes were scored.
     fn scan(&mut self, view: IndexView, store: &mut impl Store, cluster: usize) -> Result<u64, Superseded> {
-        let (skips_shells, quantizer) = (!self.is_papers(), &view.prepared.quantizer);
-        let Self { query, pool, point, .. } = self;
-        let from_centroid = query.quantize(quantizer, point, view.prepared.model.mixture.centroid(cluster));
+        let (skips_shells, quantizer) = (self.policy.skips_shells, &view.prepared.quantizer);
+        let Self { scorer, pool, point, .. } = self;
+        let from_centroid = scorer.quantize(quantizer, point, view.prepared.model.mixture.centroid(cluster));
         let mut rows = 0;
         store.scan(List::Cluster(cluster), &mut |mut block| {
             if skips_shells {
-                let reach = pool.cutoff().sqrt() + NORM_SLACK * from_centroid;
-                block = block.shells(from_centroid - reach, from_centroid + reach, quantizer.code_size());
+                let radius = pool.cutoff().sqrt() + NORM_SLACK * from_centroid;
+                block = block.shells(from_centroid - radius, from_centroid + radius, quantizer.code_size());
             }
             rows += block.rows() as u64;
-            query.score(quantizer, block, pool.cutoff(), |tid, estimate| pool.offer(tid, Some(estimate)));
+            scorer.score(quantizer, block, pool.cutoff(), |tid, estimate| pool.offer(tid, Some(estimate)));
         })?;
         Ok(rows)
     }
 
+    /// If the pool was too optimistic, this scans all the clusters so far once more. A row still counts once as scanned.
     fn rerank(&mut self, view: IndexView, store: &mut impl Store) -> Result<(), Superseded> {
-        if let Reranked::PrunedTooMany = self.pool.rerank(store) {
+        if let RerankOutcome::PrunedTooMany = self.pool.rerank(store) {
             self.pool.restart_verified();
-            self.rows_scanned = self.pool.offer_whole(store, List::Uncoded)?;
+            self.rows_scanned = self.pool.offer_without_codes(store, List::Uncoded)?;
             for cluster in self.scanned.clone() {
                 self.rows_scanned += self.scan(view, store, cluster)?;
                 self.pool.rerank(store);

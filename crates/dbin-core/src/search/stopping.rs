@@ -24,6 +24,31 @@ impl Forecast {
     }
 }
 
+/// All else that a rule decides about a search.
+#[derive(Clone, Copy)]
+pub struct ScanPolicy {
+    /// That of the codes.
+    pub margin: Margin,
+    /// Its λ means nothing for a cluster that has drifted, so those are scanned whatever it is.
+    pub scans_drifted: bool,
+    /// Rows are passed over by their distance from the centroid alone.
+    pub skips_shells: bool,
+    pub reranks_each_cluster: bool,
+    /// Clusters go by λ even when most will be scanned anyway.
+    pub always_ranks: bool,
+}
+
+impl ScanPolicy {
+    /// For a search that no calibration covers.
+    const EXACT: Self = Self {
+        margin: Margin::Certain,
+        scans_drifted: false,
+        skips_shells: true,
+        reranks_each_cluster: false,
+        always_ranks: false,
+    };
+}
+
 #[derive(Clone)]
 pub enum StoppingRule {
     /// The paper's section 4: stop once e^−Λ reaches the tolerance.
@@ -34,42 +59,53 @@ pub enum StoppingRule {
 }
 
 impl StoppingRule {
-    /// Also returns where λ first comes from, and the margin for the codes. That is certain unless a calibration covers the
-    /// query.
-    pub fn new(view: IndexView, ranked: &RankedClusters, request: Request) -> (Self, Predictor, Margin) {
-        if request.rule == RuleKind::Paper && !request.target.is_exact() {
-            return (Self::Paper { tolerance: request.target.value() }, Predictor::Gaussians, Margin::Certain);
+    /// Also returns where λ first comes from, and how the rule needs clusters to be scanned.
+    pub fn new(view: IndexView, ranked: &RankedClusters, request: Request) -> (Self, Predictor, ScanPolicy) {
+        match request.rule {
+            // The paper has no shells, and its λ costs far more for each new radius than a visit to the table does.
+            RuleKind::Paper if !request.target.is_exact() => {
+                let policy = ScanPolicy {
+                    skips_shells: false,
+                    reranks_each_cluster: true,
+                    always_ranks: true,
+                    ..ScanPolicy::EXACT
+                };
+                (Self::Paper { tolerance: request.target.value() }, Predictor::Gaussians, policy)
+            }
+            RuleKind::Calibrated | RuleKind::Paper => {
+                let mut rule = Box::new(CalibratedRule::new(view, ranked, request));
+                let (coefficients, policy) =
+                    rule.first_coefficients(view).map_or((prior(), ScanPolicy::EXACT), |coefficients| {
+                        let margin = Margin::StandardErrors(request.target.standard_errors(request.k));
+                        (coefficients, ScanPolicy { margin, scans_drifted: true, ..ScanPolicy::EXACT })
+                    });
+                (Self::Calibrated(rule), Predictor::Regression(coefficients), policy)
+            }
         }
-        let mut rule = Box::new(CalibratedRule::new(view, ranked, request));
-        let (coefficients, margin) = match rule.first_coefficients(view) {
-            Some(coefficients) => (coefficients, Margin::StandardErrors(request.target.standard_errors(request.k))),
-            None => (prior(), Margin::Certain),
-        };
-        (Self::Calibrated(rule), Predictor::Regression(coefficients), margin)
     }
 
-    /// Brings the frontier up to date too.
-    pub fn forecast(&mut self, view: IndexView, frontier: &mut Frontier, progress: Progress) -> Forecast {
+    /// Brings the frontier up to date, and judges it.
+    pub fn update_forecast(&mut self, view: IndexView, frontier: &mut Frontier, progress: Progress) -> Forecast {
         match self {
             Self::Paper { tolerance } => {
-                frontier.set_ball(view.prepared, view.stats, progress.ball, None);
+                frontier.update_rates(view.prepared, view.stats, progress.ball, None);
                 let expected = frontier.expected();
                 Forecast { expected, threshold: Some(-tolerance.ln() as f32), confidence: f64::from(-expected).exp() }
             }
             Self::Calibrated(calibrated) => {
-                let for_target = calibrated.rule(view, frontier, progress);
-                let rule = for_target.or_else(|| calibrated.rule_without_threshold(view, frontier, progress));
-                frontier.set_ball(
+                let for_target = calibrated.for_target(view, frontier, progress);
+                let in_use = for_target.or_else(|| calibrated.for_ordering_only(view, frontier, progress));
+                frontier.update_rates(
                     view.prepared,
                     view.stats,
                     progress.ball,
-                    rule.as_ref().map(|rule| &rule.coefficients),
+                    in_use.as_ref().map(|threshold| &threshold.coefficients),
                 );
                 let expected = frontier.expected();
                 Forecast {
                     expected,
-                    threshold: for_target.map(|rule| rule.threshold),
-                    confidence: rule.map_or(0.0, |rule| rule.confidence(expected)),
+                    threshold: for_target.map(|threshold| threshold.value),
+                    confidence: in_use.map_or(0.0, |threshold| threshold.confidence(expected)),
                 }
             }
         }

@@ -13,7 +13,7 @@ const DROP: usize = 4;
 
 /// A replayed search after it has scanned a cluster.
 #[derive(Clone, Copy)]
-pub struct Step {
+pub struct ReplayedStep {
     /// Λ.
     pub expected: f32,
     pub recall_loss: f64,
@@ -76,11 +76,11 @@ impl Outcomes {
     }
 
     /// Follows one search for as long as some threshold has not stopped it.
-    pub fn record(&mut self, steps: impl Iterator<Item = Step>, weight: f64) {
+    pub fn record(&mut self, steps: impl Iterator<Item = ReplayedStep>, weight: f64) {
         self.queries += weight;
         // The thresholds below the grid point `running` have not stopped it, and `highest` is the greatest of them.
         let (mut running, mut highest) = (GRID_POINTS, threshold_at((GRID_POINTS - 1) as f32));
-        for Step { expected, recall_loss, share_scanned } in steps {
+        for ReplayedStep { expected, recall_loss, share_scanned } in steps {
             if expected > highest {
                 continue;
             }
@@ -199,7 +199,7 @@ mod tests {
     #[test]
     fn searches_that_drop_are_not_credited_with_the_record_of_those_that_creep() {
         let (mut outcomes, low, high) = (Outcomes::new(), 50, 60);
-        let step = |grid_point: usize, missed: bool| Step {
+        let step = |grid_point: usize, missed: bool| ReplayedStep {
             expected: threshold_at(grid_point as f32 - 0.5),
             recall_loss: f64::from(u8::from(missed)),
             share_scanned: 1.0,

@@ -1,7 +1,7 @@
 //! Replays a search whose answer is known. It takes clusters from the same [`Frontier`] as a real one, and reads no row.
 
 use super::ground_truth::{DEEP, TrueNeighbour};
-use super::outcomes::Step;
+use super::outcomes::ReplayedStep;
 use crate::format::calibration::LOWEST_THRESHOLD;
 use crate::format::features::Coefficients;
 use crate::index_stats::IndexStats;
@@ -14,7 +14,7 @@ pub struct Replay<'a> {
     stats: &'a IndexStats,
     frontier: Frontier,
     found: Found<'a>,
-    steps: Vec<Step>,
+    steps: Vec<ReplayedStep>,
 }
 
 impl<'a> Replay<'a> {
@@ -33,11 +33,11 @@ impl<'a> Replay<'a> {
     }
 
     /// The search for `k` rows, as far as the lowest threshold would let it go.
-    pub fn run(&mut self, k: usize, coefficients: Coefficients) -> &[Step] {
+    pub fn run(&mut self, k: usize, coefficients: Coefficients) -> &[ReplayedStep] {
         /// Squared distances within this ratio differ only by rounding.
         const TIE: f32 = 2e-6;
         let Self { prepared, stats, frontier, found, steps } = self;
-        frontier.restart(prepared, stats, Predictor::Regression(coefficients));
+        frontier.start(prepared, stats, Predictor::Regression(coefficients));
         found.bits.fill(0);
         steps.clear();
         let edge = found.neighbours[k - 1].squared_distance;
@@ -52,10 +52,10 @@ impl<'a> Replay<'a> {
                 recall_loss = (k - surely - (found.count_before(tied) - surely).min(k - nearer)) as f64 / k as f64;
                 squared_radius = found.squared_radius(k);
             }
-            frontier.set_ball(prepared, stats, (rows >= k).then_some(squared_radius), None);
+            frontier.update_rates(prepared, stats, (rows >= k).then_some(squared_radius), None);
             let is_certain = squared_radius == 0.0 && recall_loss == 0.0 || frontier.is_exhausted();
             let expected = if is_certain { 0.0 } else { frontier.expected() };
-            steps.push(Step { expected, recall_loss, share_scanned: rows as f64 / stats.present as f64 });
+            steps.push(ReplayedStep { expected, recall_loss, share_scanned: rows as f64 / stats.present as f64 });
             if expected <= LOWEST_THRESHOLD {
                 break;
             }

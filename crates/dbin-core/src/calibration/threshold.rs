@@ -1,4 +1,4 @@
-//! The rule that a calibration gives for one k and one target: how to order the clusters, and when to stop.
+//! What a calibration gives for one k and one target: a threshold on Λ, and the regression that it holds for.
 
 use super::coverage::OUTLIER_SLACK;
 use super::levels::{ErrorLimits, MARGIN, REPLAYED_K, value_at};
@@ -10,35 +10,35 @@ use crate::target::Target;
 
 /// It is interpolated between the two levels round its k.
 #[derive(Clone, Copy)]
-pub struct Rule<'a> {
+pub struct Threshold<'a> {
     /// Those of the regression for λ.
     pub coefficients: Coefficients,
     /// Stop once Λ is at most this.
-    pub threshold: f32,
+    pub value: f32,
     /// The expected share of the rows in the clusters scanned.
     share_scanned: f32,
     levels: [&'a Level; 2],
     /// How far k lies from the first level toward the second.
-    blend: f32,
+    toward_second: f32,
     coverage: Option<&'a Coverage>,
-    /// Λ is taken to be this many times what is predicted. The threshold has been divided by it.
-    inflation: f32,
+    /// Λ is taken to be this many times what is predicted. The value has been divided by it.
+    strictness: f32,
 }
 
-impl Rule<'_> {
-    /// The same order and confidence, for a search that goes on whatever Λ is.
-    pub fn without_threshold(self) -> Self {
-        Self { threshold: 0.0, ..self }
+impl Threshold<'_> {
+    /// The same regression, for a search that no Λ above 0 will stop.
+    pub fn at_zero(self) -> Self {
+        Self { value: 0.0, ..self }
     }
 
-    /// The same rule, where Λ may be `factor` times what is predicted.
+    /// The same, where Λ may be `factor` times what is predicted.
     pub fn stricter(self, factor: f32) -> Self {
-        Self { threshold: self.threshold / factor, inflation: self.inflation * factor, ..self }
+        Self { value: self.value / factor, strictness: self.strictness * factor, ..self }
     }
 
     /// How many times rarer a query and its ball are than those that the sample often had; 1 if they are no rarer.
     pub fn rarity(&self, profile: Profile, ball_size: f32) -> f32 {
-        let by_ball = self.levels[0].ball_tail.toward(self.levels[1].ball_tail, self.blend).rarity(ball_size);
+        let by_ball = self.levels[0].ball_tail.toward(self.levels[1].ball_tail, self.toward_second).rarity(ball_size);
         by_ball * self.coverage.map_or(1.0, |coverage| coverage.rarity(profile))
     }
 
@@ -46,23 +46,23 @@ impl Rule<'_> {
     pub fn confidence(&self, expected: f32) -> f64 {
         /// A Λ that its grid point falls short of by more than rounding lies past the grid's end.
         const ON_GRID: f32 = 0.99;
-        let (expected, threshold) = (expected * self.inflation, self.threshold * self.inflation);
+        let (expected, threshold) = (expected * self.strictness, self.value * self.strictness);
         let grid_point = grid_point_of(expected);
         if threshold_at(grid_point) < ON_GRID * expected {
             return 0.0;
         }
         let [low, high] = self.levels.map(|level| level.miss_probability_at(grid_point, grid_point_of(threshold)));
-        f64::from(1.0 - (low + (high - low) * self.blend))
+        f64::from(1.0 - (low + (high - low) * self.toward_second))
     }
 }
 
-/// One calibration's rules for the k nearest rows at one target. A search asks at each step, so the stopping points are kept.
+/// One calibration's thresholds for the k nearest rows at one target. A search asks at each step, so the stopping points are kept.
 #[derive(Clone)]
-pub struct Rules {
+pub struct Thresholds {
     k: usize,
     target: Target,
     max_miss_probability: f32,
-    /// The last found for an even level and for an odd one. A rule needs one of each.
+    /// The last found for an even level and for an odd one. A threshold needs one of each.
     known: [Option<StoppingPoint>; 2],
 }
 
@@ -73,22 +73,22 @@ struct StoppingPoint {
     grid_point: Option<f32>,
 }
 
-impl Rules {
+impl Thresholds {
     pub fn new(k: usize, target: Target) -> Self {
         Self { k, target, max_miss_probability: 1.0 - target.least_confidence(k) as f32, known: [None; 2] }
     }
 
-    /// The rule for a ball that holds `rows_in_ball` in all, those beyond the k being dead or filtered out. `None` if the
+    /// That for a ball that holds `rows_in_ball` in all, those beyond the k being dead or filtered out. `None` if the
     /// calibration, which is the same in each call, does not cover the target.
     ///
     /// The rows that count may be just those that a search tends to miss, so all in the ball are searched for.
-    pub fn get<'a>(&mut self, calibration: &'a Calibration, rows_in_ball: f32) -> Option<Rule<'a>> {
+    pub fn get<'a>(&mut self, calibration: &'a Calibration, rows_in_ball: f32) -> Option<Threshold<'a>> {
         let all = &calibration.levels;
         let above = all.iter().position(|level| level.k as f32 >= rows_in_ball)?;
         let below = above.saturating_sub(1);
         let [low, high] = [below, above].map(|level| all[level].k as f32);
-        let blend = if high > low { (rows_in_ball / low).ln() / (high / low).ln() } else { 1.0 };
-        let below = if blend < 1.0 { below } else { above };
+        let toward_second = if high > low { (rows_in_ball / low).ln() / (high / low).ln() } else { 1.0 };
+        let below = if toward_second < 1.0 { below } else { above };
 
         let allowance = self.target.cluster_allowance() as f32;
         let limits = ErrorLimits {
@@ -97,18 +97,18 @@ impl Rules {
             miss_probability: self.max_miss_probability,
         };
         let points = [self.stopping_point(all, below, limits)?, self.stopping_point(all, above, limits)?];
-        let (levels, mix) = ([&all[below], &all[above]], |low: f32, high: f32| low + (high - low) * blend);
-        Some(Rule {
+        let (levels, mix) = ([&all[below], &all[above]], |low: f32, high: f32| low + (high - low) * toward_second);
+        Some(Threshold {
             coefficients: std::array::from_fn(|i| mix(levels[0].coefficients[i], levels[1].coefficients[i])),
-            threshold: threshold_at(mix(points[0], points[1])),
+            value: threshold_at(mix(points[0], points[1])),
             share_scanned: mix(
                 value_at(&levels[0].share_scanned, points[0]),
                 value_at(&levels[1].share_scanned, points[1]),
             ),
             levels,
-            blend,
+            toward_second,
             coverage: calibration.coverage(),
-            inflation: 1.0,
+            strictness: 1.0,
         })
     }
 
@@ -153,12 +153,12 @@ impl Calibration {
     }
 
     pub fn covers(&self, k: usize, target: Target) -> bool {
-        Rules::new(k, target).get(self, k as f32).is_some()
+        Thresholds::new(k, target).get(self, k as f32).is_some()
     }
 
     /// The share of the rows that a search is expected to scan.
     pub fn expected_share(&self, k: usize, target: Target) -> f64 {
-        Rules::new(k, target).get(self, k as f32).map_or(1.0, |rule| rule.share_scanned.into())
+        Thresholds::new(k, target).get(self, k as f32).map_or(1.0, |threshold| threshold.share_scanned.into())
     }
 
     /// `None` if it covers the target.

@@ -255,8 +255,8 @@ pub fn id_text(columns: &[i16], tid: Tid, values: &[Option<Value>]) -> String {
     if columns == [CTID_COLUMN] {
         return show_tid(tid);
     }
-    match values.iter().copied().flatten().collect::<Vec<_>>()[..] {
-        [only] => only.to_text(),
-        ref several => Value::record_text(several),
+    match values {
+        [Some(only)] => only.to_text(),
+        several => Value::record_text(&Vec::from_iter(several.iter().copied().flatten())),
     }
 }

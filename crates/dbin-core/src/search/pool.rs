@@ -44,6 +44,7 @@ struct Candidate {
 }
 
 impl Candidate {
+    #[inline]
     fn sort_key(&self) -> SortKey {
         self.estimate.map_or(SortKey::LAST, |estimate| SortKey::of(estimate.squared_distance))
     }
@@ -258,6 +259,7 @@ impl SortKey {
     const LAST: Self = Self(f32::INFINITY.to_bits());
 
     /// An estimate may be negative, and one from a damaged page may not be a number.
+    #[inline]
     fn of(squared_distance: f32) -> Self {
         if squared_distance < 0.0 { Self(0) } else { Self(squared_distance.abs().to_bits()).min(Self::LAST) }
     }

@@ -65,6 +65,13 @@ def compare(db: Connection, rng: np.random.Generator) -> None:
         ).fetchall()
         assert true
         assert found == true, f"the index and the table differ in {set(found) ^ set(true)}"
+    # A search for so many rows is exact.
+    [(found, true)] = db.execute(
+        """SELECT ARRAY(SELECT id FROM items WHERE tag = %(tag)s ORDER BY v <-> %(q)s::real[], id LIMIT 2000) AS found,
+                  ARRAY(SELECT id FROM items WHERE tag = %(tag)s ORDER BY 0 + (v <-> %(q)s::real[]), id)""",
+        {"q": query, "tag": int(rng.integers(20))},
+    ).fetchall()
+    assert found == true, f"the mask and the table differ in {set(found) ^ set(true)}"
 
 
 def create(db: Connection) -> None:
@@ -72,8 +79,8 @@ def create(db: Connection) -> None:
     rows = rng.normal(rng.integers(4, size=(3300, 1)) * 3, 1, (3300, DIMENSIONS))
     vectors.load(db, "items", rows[:3000])
     vectors.load(db, "queries", rows[3000:3120])
-    db.execute("ALTER TABLE items ADD note integer")
-    call(db, "dbin_build", "items", "v")
+    db.execute("ALTER TABLE items ADD note integer, ADD tag integer GENERATED ALWAYS AS (id % 20) STORED")
+    call(db, "dbin_build", "items", "v", filters=["tag"])
 
 
 @contextmanager

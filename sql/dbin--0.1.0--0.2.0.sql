@@ -34,6 +34,38 @@ CROSS JOIN LATERAL dbin_index_status(c.oid) s
 WHERE c.relkind = 'i' AND c.relam = (SELECT oid FROM pg_catalog.pg_am WHERE amname = 'dbin');
 
 
+-- Radius queries and filter columns
+
+-- These functions each gain a last argument. To drop them would drop the views and lose the privileges that users have put on them,
+-- and an overload would make every call ambiguous. So each takes its new list of arguments from a twin, which is then dropped.
+DO $$
+DECLARE
+    own record;
+BEGIN
+    FOR own IN
+        SELECT p.oid, pg_catalog.pg_get_function_arguments(p.oid) AS arguments, pg_catalog.pg_get_function_result(p.oid) AS result,
+            added.argument
+        FROM (VALUES
+            ('dbin_knn', 'radius double precision'), ('dbin_knn_rows', 'radius double precision'),
+            ('dbin_build', 'filters text[]'), ('dbin_cluster', 'filters text[]')
+        ) added (name, argument)
+        JOIN pg_catalog.pg_proc p ON p.proname OPERATOR(pg_catalog.=) added.name
+        JOIN pg_catalog.pg_depend d ON d.objid = p.oid AND d.classid = p.tableoid AND d.deptype = 'e'
+        JOIN pg_catalog.pg_extension e ON e.oid = d.refobjid AND e.extname = 'dbin'
+    LOOP
+        EXECUTE pg_catalog.format('CREATE FUNCTION dbin_twin(%s, %s DEFAULT NULL) RETURNS %s LANGUAGE c AS %L, %L',
+            own.arguments, own.argument, own.result, 'MODULE_PATHNAME', 'dbin_knn');
+        UPDATE pg_catalog.pg_proc p
+        SET (pronargs, pronargdefaults, proargtypes, proallargtypes, proargmodes, proargnames, proargdefaults) =
+            (t.pronargs, t.pronargdefaults, t.proargtypes, t.proallargtypes, t.proargmodes, t.proargnames, t.proargdefaults)
+        FROM pg_catalog.pg_proc t
+        WHERE p.oid = own.oid AND t.oid = pg_catalog.to_regproc('dbin_twin')::pg_catalog.oid;
+        DROP FUNCTION dbin_twin;
+    END LOOP;
+END
+$$;
+
+
 -- Maintenance
 
 CREATE OR REPLACE FUNCTION dbin_owned_indexes(relation regclass)

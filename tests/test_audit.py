@@ -115,6 +115,26 @@ def test_under_a_filter_the_interval_holds_the_true_figure(db, items):
     assert 0.65 < shown.delivered <= true <= shown.high
 
 
+@pytest.mark.parametrize(("share", "inside"), [(2, 1), (10, 1), (1, 0.6)], ids=["counted", "wide", "radius"])
+def test_the_audit_applies_a_mask_and_a_radius(db, share, inside):
+    queries, passing = hard(300, 1), ROWS[: len(ROWS) // share]
+    vectors.load(db, "items", ROWS)
+    vectors.load(db, "queries", queries)
+    db.execute("ALTER TABLE items DROP CONSTRAINT items_pkey; CREATE INDEX ON items USING dbin (v) INCLUDE (id)")
+    db.execute("ANALYZE; SET dbin.audit_rate = 1; SET dbin.tolerance = 0.5")
+    distances = exact.nearest_distances(passing, queries, 5)
+    radius = 1.001 * np.quantile(distances, inside)
+    within = f"id < {len(passing)} AND v <-> q.v < {radius}"
+    nearest = f"SELECT ARRAY(SELECT v <-> q.v FROM items WHERE {within} ORDER BY 1 LIMIT 5) FROM queries q ORDER BY id"
+    truths = [truth[truth < radius] for truth in distances]
+    answers = [own for (own,) in db.execute(nearest)]
+    right = [len(own) == len(truth) and np.allclose(own, truth) for own, truth in zip(answers, truths, strict=True)]
+    shown = audited(db, 300)
+    assert np.mean(right) < 1
+    assert shown.delivered == pytest.approx(np.mean(right), abs=0.004)
+    assert shown.high < shown.delivered + 0.07
+
+
 @pytest.mark.parametrize("writer", ["the searcher", "a later transaction", "a running transaction"])
 def test_rows_that_a_search_could_not_see_are_no_misses(db, connect, items, writer):
     queries, other = like_rows(100, 1), connect()

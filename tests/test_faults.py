@@ -49,7 +49,7 @@ def overwrite(file, offset, data):
 
 def test_damage_and_a_newer_format_give_errors_with_hints(own):
     cases = [
-        (HEADER + 4, struct.pack("=I", 2), "0A000", "version 2"),
+        (HEADER + 4, struct.pack("=I", 3), "0A000", "version 3"),
         (HEADER, b"nope", DAMAGED, "meta page"),
         (HEADER + 44, b"\7", DAMAGED, "meta page"),
         (PAGE, bytes(PAGE), DAMAGED, "block 1"),

@@ -17,6 +17,7 @@ HEADER_SIZE = 24
 OPAQUE = struct.Struct("=IIIHHII")
 META, MODEL, CALIBRATION, DIRECTORY = (2**32 - 1 - i for i in range(4))
 
+DIRECTORY = CALIBRATION - 1
 each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 
 
@@ -105,6 +106,7 @@ def test_the_same_model_gives_the_same_pages(server, db, case):
     assert outline(call(db, "dbin_fit", case.name, "v", **case.options)[0][0]) == outline(stored.model)
     [built] = call(db, "dbin_cluster", case.name, stored.model)
     now, then = chains(pinned.index_file(server, db, built.index).read_bytes()), chains(stored.pages)
-    # The meta page has a random number, and the calibration a version of its own.
-    for chain in then.keys() - {META, CALIBRATION}:
+    # The meta page has a random number, and the calibration a version of its own. Since version 1, the directory has
+    # longer entries, and the last list marks its NULLs.
+    for chain in then.keys() - {META, CALIBRATION, DIRECTORY, len(stored.model["clusters"]) + 1}:
         assert now[chain] == then[chain], f"chain {chain:#x}"

@@ -207,15 +207,15 @@ def test_the_settings_reach_the_scan(db, connect):
 
 
 def test_bad_definitions_are_refused(db):
-    db.execute("CREATE TABLE items (id integer, v real[], words text[])")
+    db.execute("CREATE TABLE items (id integer, v real[], words text[], note json)")
     with refused(BAD_ARGUMENT, "round"):
         db.execute("CREATE INDEX ON items USING dbin (v) WITH (covariance = round)")
     with refused(BAD_ARGUMENT, 65_536, hint=False):
         db.execute("CREATE INDEX ON items USING dbin (v) WITH (clusters = 100000)")
     with refused(WRONG_TYPE, "text[]"):
         db.execute("CREATE INDEX ON items USING dbin (words any_l2_ops)")
-    with refused("0A000", "INCLUDE"):
-        db.execute("CREATE INDEX ON items USING dbin (v) INCLUDE (id)")
+    with refused(WRONG_TYPE, "note", "json"):
+        db.execute("CREATE INDEX ON items USING dbin (v) INCLUDE (id, note)")
 
 
 def test_a_small_tenant_and_column_privileges(db, connect):

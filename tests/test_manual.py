@@ -19,6 +19,7 @@ def blocks(page, language):
     [
         ("README.md", "real[]", ["confidence", "(5 rows)"]),
         ("docs/tutorial-columns.md", "real[]", ["An index will pay", "49500 |     500", "(5 rows)", "(6 rows)"]),
+        ("docs/filters.md", "real[]", ["Index Cond: (tenant < 50)", "Bitmap Cond: (author = 3)", "(5 rows)"]),
         ("docs/tutorial-embeddings.md", "vector", ["Custom Scan (dbin)", "Confidence", "Run dbin_maintain to refit"]),
     ],
 )

@@ -144,7 +144,10 @@ def test_a_generic_plan_takes_its_query_and_limit_at_each_run(db):
         db.execute("EXECUTE near ('{1,2}', 5)")
 
 
-@pytest.mark.parametrize("order", [f"v <-> {Q} DESC", f"v <-> {Q} NULLS FIRST", f"v <=> {Q}", f"id % 3, v <-> {Q}"])
+@pytest.mark.parametrize(
+    "order",
+    [f"v <-> {Q} DESC", f"1 - (v <-> {Q})", f"(v <-> {Q}) + 0", f"1 * (v <-> {Q})", f"v <=> {Q}", f"id % 3, v <-> {Q}"],
+)
 def test_other_orders_are_not_given_to_the_index(db, order):
     prefer_dbin(db)
     assert len(without_dbin(db, f"SELECT id FROM items ORDER BY {order} LIMIT 5")) == 5
@@ -218,7 +221,8 @@ def test_the_planner_chooses_by_cost(db):
     db.execute("CREATE INDEX ON tiny USING dbin (v); ANALYZE tiny")
 
     def leaf(table, condition):
-        return plan_nodes(db, f"SELECT id FROM {table} WHERE {condition} ORDER BY v <-> {Q} LIMIT 10")[-1]
+        nodes = plan_nodes(db, f"SELECT id FROM {table} WHERE {condition} ORDER BY v <-> {Q} LIMIT 10")
+        return next(node for node in nodes if "Relation Name" in node)
 
     assert leaf("tiny", "true")["Node Type"] == "Seq Scan"
     assert leaf("items", "id BETWEEN 100 AND 140")["Index Name"] == "items_pkey"

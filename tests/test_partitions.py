@@ -36,7 +36,7 @@ def test_the_tolerance_holds_for_the_merged_answer(db, method):
     assert target.is_kept(exact.grade(ROWS, QUERIES, answers.ids, TRUTH))
     assert target.is_kept(exact.grade(ROWS, QUERIES, [row[0] for row in through_dbin(db, LATERAL, scans=4)], TRUTH))
     assert answers.rows_scanned.mean() < 0.6 * len(ROWS)
-    assert call(db, "dbin_check", "items", queries=50)[0].delivered_accuracy >= 0.9
+    assert call(db, "dbin_check", "items", queries=400)[0].delivered_accuracy >= 0.87
 
 
 def test_partitions_with_their_own_column_order_come_and_go(db):

@@ -31,6 +31,9 @@ def test_an_earlier_commits_database_upgrades(server, db, commit):
         vectors.append(connection, "items", rows[first:last], first_id=first)
         nearest = f"SELECT id FROM items ORDER BY v <-> {literal(rows[first])} LIMIT 10"
         assert assert_same_as_sequential(connection, nearest)[0].id == first
+        with connection.transaction(force_rollback=True):
+            connection.execute("SET LOCAL enable_seqscan = off; SET LOCAL enable_sort = off")
+            assert_same_as_sequential(connection, nearest.replace("ORDER", "WHERE id > 3700 ORDER"))
         assert call(connection, "dbin_verify", "items")[0].rows == 4000 + last - first
         connection.execute("DELETE FROM items WHERE id >= 4000")
         connection.execute("VACUUM items")
@@ -47,7 +50,10 @@ def test_an_earlier_commits_database_upgrades(server, db, commit):
         with own.connect() as new:
             assert answers(new) == before
             assert_works(new, first=4000, last=4050)
+            new.execute(f"CREATE VIEW near AS SELECT id FROM dbin_knn('items', {literal(rows[0])}, 1)")
             new.execute("CREATE VIEW mine AS SELECT * FROM dbin_status; ALTER EXTENSION dbin UPDATE; TABLE mine")
+            assert scalar(new, "TABLE near") == "0"
+            assert len(call(new, "dbin_knn", "items", rows[0], radius=0)) == 1
             assert new.execute(CATALOG).fetchall() == db.execute(CATALOG).fetchall()
             assert answers(new) == before
             assert call(new, "dbin_check", "items", tolerance=0.9)[0].delivered_accuracy > 0.85

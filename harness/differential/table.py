@@ -3,7 +3,17 @@
 from random import Random
 
 OPERATORS = {"l2": "<->", "cosine": "<=>", "ip": "<#>"}
-FILTERS = ("true", "true", "tag < 5", "tag = 3", "id % 97 = 0", "note IS NULL", "tag > 10")
+FILTERS = (
+    *("true", "true", "tag < 5", "tag = 3", "id % 97 = 0", "note IS NULL", "tag > 10", "tag IN (1, 8) AND note > '3'"),
+    *(
+        "(note < '5' OR note IS NULL)",
+        "id BETWEEN 0 AND 500",
+        "id < 30",
+        "(id < 300 OR tag = 2)",
+        "noise(id, 1) < 0.01",
+    ),
+)
+INCLUDED = ((), ("tag",), ("tag", "note"), ("note", "id"))
 # The rows -5 to -1 have vectors, and are in every committed state of the table.
 FIXED_ROWS = 5
 
@@ -61,7 +71,11 @@ class Table:
     def search(self) -> str:
         rng, query = self.rng, self._query()
         k, distance = rng.choice([1, 2, 10, 10, 60, 1200]), self._distance(query)
-        form = rng.choice(["order", "order", "order", "lateral", "window", "join", "knn", "rows", "count"])
+        form = rng.choice(
+            ["order", "order", "order", "lateral", "window", "join", "knn", "rows", "count", "shape", "shape"]
+        )
+        if form == "shape":
+            return self._shape(distance, k)
         if form == "count":
             return f"SELECT check_count(count(*), {FIXED_ROWS}) FROM dbin_knn('{self.name}', {query}, {FIXED_ROWS})"
         if form in ("knn", "rows"):
@@ -92,10 +106,47 @@ class Table:
         found += f" LIMIT {k} OFFSET {skipped}"
         return f"SELECT check_answer(ARRAY({found}), {self._visible(distance, where)}, {k}, {skipped}) {outer}"
 
+    def _shape(self, distance: str, k: int) -> str:
+        """A radius, a similarity, row numbers or groups. No index can serve `greatest` of a distance."""
+        where, hidden = f"{self.predicate} AND {self.rng.choice(FILTERS)}", f"greatest({distance}, NULL)"
+        rows = f"FROM {self.name} WHERE {where}"
+        radius = f"(SELECT {hidden} {rows} ORDER BY 1 LIMIT 1 OFFSET {self.rng.choice([0, 5, 200])})"
+        within = self.rng.choice(["{} <= {}", "{} < {}", "1 - {} >= 1 - {}"])
+        inside, truly_inside = (f"{rows} AND {within.format(each, radius)}" for each in (distance, hidden))
+        group = self.rng.choice(["id / 3", "tag", "note"])
+        found, visible, limit = self.rng.choice(
+            [
+                (
+                    f"SELECT h FROM (SELECT (id, {distance})::hit AS h {inside} OFFSET 0) s ORDER BY (h).distance",
+                    f"SELECT (id, {distance})::hit {truly_inside}",
+                    10**6,
+                ),
+                (
+                    f"SELECT h FROM (SELECT (id, {distance})::hit AS h, row_number() OVER (ORDER BY {distance}) AS r "
+                    f"{rows} ORDER BY r LIMIT {k}) s",
+                    f"SELECT (id, {distance})::hit {rows}",
+                    k,
+                ),
+            ]
+        )
+        exactly = "current_setting('dbin.tolerance')::float8 = 1"
+        least = f"SELECT min({{0}}) {rows} GROUP BY {group} ORDER BY 1 LIMIT {k}"
+        nearest = f"SELECT 1 - {{0}} {{1}} ORDER BY 1 DESC LIMIT {k}"
+        pair = self.rng.choice(
+            [
+                (least.format(distance), least.format(hidden)),
+                (nearest.format(distance, rows), nearest.format(hidden, rows)),
+                (nearest.format(distance, inside), nearest.format(hidden, truly_inside)),
+            ]
+        )
+        if self.rng.random() < 0.5:
+            return f"SELECT check_equal(ARRAY({pair[0]}), ARRAY({pair[1]})) WHERE {exactly}"
+        return f"SELECT check_answer(ARRAY({found}), ARRAY({visible}), {limit}, 0)"
+
     def cursor(self) -> str:
         """A query with no LIMIT, which checks each row as it is fetched."""
         distance, rows = self._distance(self._query()), f"FROM {self.name} WHERE {self.predicate}"
-        expected = f"(SELECT array_agg({distance} ORDER BY 0 + {distance}) {rows})"
+        expected = f"(SELECT array_agg({distance} ORDER BY greatest({distance}, NULL)) {rows})"
         found = f"(SELECT {distance} AS distance {rows} ORDER BY 1) found"
         return f"SELECT check_equal(distance, {expected}[row_number() OVER ()]) FROM {found}"
 
@@ -120,6 +171,7 @@ class Table:
                 f"LOCK {name}; {drop}; CALL drop_invalid_indexes('{name}'); {self._index()}",
                 f"LOCK {name}; TRUNCATE {name}; {self._fixed_rows()}; {self._rows(0, rng.choice([0, self.size]))}",
                 f"ALTER TABLE {name} ALTER tag TYPE {rng.choice(['integer', 'bigint'])} USING tag + 0",
+                f'ALTER TABLE {name} ALTER note TYPE text COLLATE "{rng.choice(["C", "POSIX", "default"])}"',
                 f"ALTER TABLE {name} DROP IF EXISTS extra, ADD extra integer DEFAULT 1",
                 f"REINDEX TABLE {self._part()}",
                 f"CLUSTER {(part := self._part())} USING {part}_pkey",
@@ -145,13 +197,17 @@ class Table:
     def _index(self) -> str:
         clusters = self.rng.choice(["", "", "4", "20"])
         covariance = self.rng.choice(["shared", "shared", "diagonal"])
+        included = ", ".join(self.rng.choice(INCLUDED))
         if self.style == "built":
-            options = f"{clusters or 'NULL'}, '{self.metric}', covariance => '{covariance}'"
+            options = (
+                f"{clusters or 'NULL'}, '{self.metric}', covariance => '{covariance}', filters => '{{{included}}}'"
+            )
             return f"SELECT dbin_build('{self.name}', 'v', {options})"
         key = f"{self.key} {'vector' if self.kind == 'vector' else 'array'}_{self.metric}_ops"
         options = f"covariance = {covariance}" + (clusters and f", clusters = {clusters}")
+        include = included and f"INCLUDE ({included})"
         where = f"WHERE {self.predicate}" if self.style == "partial" else ""
-        return f"CREATE INDEX {self.index_name} ON {self.name} USING dbin ({key}) WITH ({options}) {where}"
+        return f"CREATE INDEX {self.index_name} ON {self.name} USING dbin ({key}) {include} WITH ({options}) {where}"
 
     def _vector(self, number: str) -> str:
         """Sometimes many rows are copies of a few."""

@@ -4,6 +4,7 @@ use bytemuck::{Pod, Zeroable};
 use dbin_core::format::bytes::{Reader, Writer};
 use dbin_core::format::code::Tid;
 use dbin_core::host::Standalone;
+use dbin_core::mask::KeySet;
 use dbin_core::search::Neighbour;
 use dbin_core::target::Target;
 
@@ -53,6 +54,8 @@ pub struct Sample {
     pub answer: Vec<Neighbour>,
     /// Rows in the ball that the search saw and could not return.
     pub rejected: Vec<Tid>,
+    /// Those of its mask.
+    pub keys: Vec<(usize, KeySet)>,
     pub snapshot: SavedSnapshot,
 }
 
@@ -64,6 +67,11 @@ impl Sample {
         out.array(pack(&self.query, &mut Vec::new()));
         out.array(&self.answer);
         out.array(&self.rejected);
+        out.value(self.keys.len());
+        for (column, set) in &self.keys {
+            out.value(*column);
+            out.array(set.ranges());
+        }
         out.array(self.snapshot.words());
         out.finish()
     }
@@ -73,7 +81,10 @@ impl Sample {
         let (header, dimensions) = (input.value().ok()?, input.value().ok()?);
         let query = unpack(&input.array().ok()?, dimensions);
         let (answer, rejected) = (input.array().ok()?, input.array().ok()?);
-        Some(Self { header, query, answer, rejected, snapshot: SavedSnapshot::from_words(input.array().ok()?)? })
+        let keys = (0..input.value::<usize>().ok()?)
+            .map(|_| Some((input.value().ok()?, KeySet::from_ranges(input.array().ok()?))));
+        let keys = keys.collect::<Option<_>>()?;
+        Some(Self { header, query, answer, rejected, keys, snapshot: SavedSnapshot::from_words(input.array().ok()?)? })
     }
 
     /// About the bytes that it takes.
@@ -82,5 +93,6 @@ impl Sample {
             + size_of_val(&self.query[..])
             + size_of_val(&self.answer[..])
             + size_of_val(&self.rejected[..])
+            + self.keys.iter().map(|(_, set)| size_of_val(set.ranges())).sum::<usize>()
     }
 }

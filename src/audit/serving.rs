@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use dbin_core::audit::Sampling;
 use dbin_core::calibration::Calibration;
-use dbin_core::search::{Answer, Correction, LeftOut, Request, Superseded};
+use dbin_core::search::{Answer, Correction, Neighbour, Request, Superseded};
 use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
 
@@ -17,7 +17,7 @@ use super::memory::LEDGERS;
 use super::queue::Envelope;
 use super::sample::{Sample, SampleHeader};
 use crate::index::open::Index;
-use crate::index::scan::{self, TrueDistance};
+use crate::index::scan::{self, Part, TrueDistance};
 use crate::pg::process::{Timestamp, database, random_share};
 use crate::pg::saved_snapshot::SavedSnapshot;
 use crate::pg::snapshot::Snapshot;
@@ -72,46 +72,71 @@ fn learned(ledger_ref: LedgerRef, corrected_at: Timestamp) -> Option<Arc<Calibra
     })
 }
 
-/// Answers a user's search, as [`scan::search`] does. `snapshot` is the one that `distance` goes by.
+/// Answers a user's search, as [`scan::search`] does with each part's correction. `snapshot` is the one that `distance` goes by.
 pub fn search(
-    index: &Index,
+    parts: &[Part],
     query: &[f64],
     request: Request,
     snapshot: Snapshot,
     distance: &mut TrueDistance,
-) -> Result<Answer, Superseded> {
-    let (start, current) = (Instant::now(), CurrentCorrection::of(index));
-    let answer = scan::search(index, query, request, current.correction(), &LeftOut::default(), distance)?;
-    index.check_age(snapshot);
-    let Some(ledger_ref) = LedgerRef::of(index.file.relation.oid()).filter(|_| request.makes_promise()) else {
-        return Ok(answer);
-    };
+) -> Result<Vec<Answer>, Superseded> {
+    let start = Instant::now();
+    let corrections: Vec<CurrentCorrection> = parts.iter().map(|part| CurrentCorrection::of(part.index)).collect();
+    let corrected = parts.iter().zip(&corrections).map(|(&part, own)| Part { correction: own.correction(), ..part });
+    let answers = scan::search(&corrected.collect::<Vec<_>>(), query, request, distance)?;
+    let seconds = start.elapsed().as_secs_f64() / parts.len() as f64;
+    for ((&part, answer), correction) in parts.iter().zip(&answers).zip(&corrections) {
+        part.index.check_age(snapshot);
+        if request.makes_promise() && part.uses_codes {
+            let request = Request { parts: parts.len(), ..request };
+            enter(Served { part, query, request, snapshot, answer }, correction.period, seconds);
+        }
+    }
+    Ok(answers)
+}
 
-    let (seconds, Request { k, target, .. }) = (start.elapsed().as_secs_f64(), request);
-    let rate = settings::audit_rate();
-    let (period, sampling) = ledger_ref.with(|ledger| {
-        let mut period = current.period;
+/// One index's part in a search.
+struct Served<'a> {
+    part: Part<'a>,
+    query: &'a [f64],
+    request: Request,
+    snapshot: Snapshot<'a>,
+    answer: &'a Answer,
+}
+
+/// Counts a search that began in this `period`, and may sample it.
+fn enter(served: Served, mut period: Timestamp, seconds: f64) {
+    let Served { part: Part { index, mask, .. }, request, answer, .. } = served;
+    let Some(ledger_ref) = LedgerRef::of(index.file.relation.oid()) else { return };
+    let (rate, target) = (settings::audit_rate(), request.target.split((request.parts as f64).recip()));
+    let sampling = ledger_ref.with(|ledger| {
         // The automatic rate changes with the searches, and verdicts drawn at different rates cannot be pooled.
-        if ledger.controller.served(index.meta.generation_id, request, &answer, seconds) && rate == AuditRate::Automatic
+        if ledger.controller.served(index.meta.generation_id, request, answer, seconds) && rate == AuditRate::Automatic
         {
             ledger.begin_period();
             period = ledger.period;
         }
-        ledger.enter_search(target, &answer, period);
-        (period, ledger.may_sample().then(|| ledger.controller.sampling()))
+        ledger.enter_search(target, answer, period);
+        ledger.may_sample().then(|| ledger.controller.sampling())
     });
-    // No worker can read a temporary table.
-    let sampling = sampling.filter(|_| !index.file.relation.is_temporary()).map(|own| match rate {
+    // No worker can read a temporary table, nor learn what another index found or which of very many rows were rejected.
+    let can_be_checked = answer.confidence == 1.0 || mask.tids.is_none() && answer.report.rejected.is_some();
+    let sampling = sampling.filter(|_| can_be_checked && !index.file.relation.is_temporary()).map(|own| match rate {
         AuditRate::Automatic => own,
         AuditRate::Fixed(rate) => Sampling::Steady(rate),
     });
     let eager = match sampling {
         Some(Sampling::Eager) => true,
         Some(Sampling::Steady(rate)) if random_share() < rate => false,
-        _ => return Ok(answer),
+        _ => return,
     };
-    // A search that rejects that many rows is exhaustive.
-    let exact = answer.confidence == 1.0 || answer.report.rejected.is_none();
+    send(ledger_ref, &sample(served, period, eager));
+}
+
+fn sample(Served { part, query, request, snapshot, answer }: Served, period: Timestamp, eager: bool) -> Sample {
+    let (Request { k, .. }, exact) = (request, answer.confidence == 1.0);
+    // A part is judged by the share of the allowance that it took, so that a partition that most queries go to may have most.
+    let target = answer.report.share.map_or(request.target, |share| request.target.split(share));
     let flags = [
         (SampleHeader::RECALL, target.is_recall()),
         (SampleHeader::FILTERED, request.filtered),
@@ -121,7 +146,7 @@ pub fn search(
         (SampleHeader::EAGER, eager),
     ];
     let header = SampleHeader {
-        generation_id: index.meta.generation_id,
+        generation_id: part.index.meta.generation_id,
         period,
         asked: target.value(),
         precision: request.precision,
@@ -130,16 +155,16 @@ pub fn search(
         gained: answer.report.gained as u32,
         flags: flags.into_iter().filter_map(|(flag, set)| set.then_some(flag)).sum(),
     };
-    let (rows, rejected) = if exact {
+    let (mut rows, rejected, keys) = if exact {
         Default::default()
     } else {
-        (answer.rows.clone(), answer.report.rejected.clone().unwrap_or_default())
+        (answer.rows.clone(), answer.report.rejected.clone().unwrap_or_default(), part.mask.keys.clone())
     };
-    send(
-        ledger_ref,
-        &Sample { header, query: query.to_vec(), answer: rows, rejected, snapshot: SavedSnapshot::of(snapshot) },
-    );
-    Ok(answer)
+    // Any row within the radius would have been in a short answer, as if that went on with rows just there.
+    if let Some(radius) = answer.report.radius.filter(|_| !exact) {
+        rows.resize(k, Neighbour { distance: radius, tid: 0 });
+    }
+    Sample { header, query: query.to_vec(), answer: rows, rejected, keys, snapshot: SavedSnapshot::of(snapshot) }
 }
 
 fn send(ledger_ref: LedgerRef, sample: &Sample) {

@@ -15,7 +15,7 @@ use super::sample::{Sample, SampleHeader};
 use super::{check, kept, learning};
 use crate::index::definition::access_method;
 use crate::index::open::Index;
-use crate::index::scan::Vectors;
+use crate::index::vectors::Vectors;
 use crate::pg::background::files::remove_orphans;
 use crate::pg::background::worker::{Hooks, pause, processor_time, transaction};
 use crate::pg::owner::as_owner;

@@ -10,6 +10,8 @@ use ndarray::Array2;
 use pgrx::pg_sys;
 
 use crate::index::columns::ColumnReader;
+use crate::index::definition::label_column;
+use crate::index::filters::check_columns;
 use crate::pg::call::{Arguments, Call, required};
 use crate::pg::catalog;
 use crate::pg::datum::{Value, fields};
@@ -68,16 +70,40 @@ pub fn column_names(columns: Option<Value>, table: &Relation) -> Vec<String> {
 }
 
 /// A name is taken as it is stored, or failing that, as SQL would read it.
+fn column(table: &Relation, name: &str) -> Column {
+    let quoted = name.strip_prefix('"').and_then(|name| name.strip_suffix('"'));
+    let as_sql = quoted.map_or_else(|| name.to_ascii_lowercase(), |inner| inner.replace("\"\"", "\""));
+    table.column_named(name).or_else(|| table.column_named(&as_sql)).unwrap_or_else(|| no_column(table, name))
+}
+
+/// The argument `filters`.
+pub struct FilterNames(Vec<Option<String>>);
+
+impl Arguments<'_> for FilterNames {
+    fn take(call: &Call) -> Self {
+        Self(call.next_if_declared::<Value>().map(Value::to_texts).unwrap_or_default())
+    }
+}
+
+impl FilterNames {
+    /// Each once.
+    pub fn columns(self, table: &Relation) -> Vec<Column> {
+        let mut found: Vec<Column> = Vec::new();
+        for own in self.0.into_iter().map(|name| column(table, &required(name, "a filter's name"))) {
+            if found.iter().all(|seen| seen.number != own.number) && Some(own.number) != label_column(table) {
+                found.push(own);
+            }
+        }
+        check_columns(table, &found.iter().map(|own| own.number).collect::<Vec<_>>());
+        found
+    }
+}
+
 pub fn columns(table: &Relation, names: &[String]) -> ColumnReader {
     if names.is_empty() {
         invalid("columns is empty", "Name one vector column, or several numeric columns.");
     }
-    let find = |name: &String| {
-        let quoted = name.strip_prefix('"').and_then(|name| name.strip_suffix('"'));
-        let as_sql = quoted.map_or_else(|| name.to_ascii_lowercase(), |inner| inner.replace("\"\"", "\""));
-        table.column_named(name).or_else(|| table.column_named(&as_sql)).unwrap_or_else(|| no_column(table, name))
-    };
-    let found: Vec<Column> = names.iter().map(find).collect();
+    let found: Vec<Column> = names.iter().map(|name| column(table, name)).collect();
     if let Some(twice) =
         found.iter().enumerate().find(|(i, column)| found[..*i].iter().any(|seen| seen.number == column.number))
     {
@@ -178,18 +204,22 @@ pub struct SearchArguments<'c> {
     query: Option<Value<'c>>,
     k_and_target: KAndTarget,
     max_rows: Option<i64>,
+    radius: Option<f64>,
 }
 
 impl<'c> Arguments<'c> for SearchArguments<'c> {
     fn take(call: &Call<'c>) -> Self {
-        Self { query: call.next(), k_and_target: call.next(), max_rows: call.next() }
+        Self { query: call.next(), k_and_target: call.next(), max_rows: call.next(), radius: call.next_if_declared() }
     }
 }
 
 impl SearchArguments<'_> {
     pub fn request(self) -> Request {
         let max_rows = self.max_rows.map(|rows| checked_count("max_rows", rows, i64::MAX as usize).or_raise() as u64);
-        Request { max_rows, ..self.k_and_target.request() }
+        if self.radius.is_some_and(f64::is_nan) {
+            invalid("radius is NaN", "Give the greatest distance that a row may have, or NULL for no limit.");
+        }
+        Request { max_rows, radius: self.radius, ..self.k_and_target.request() }
     }
 
     /// For a key of the type `key`. `None` if it is NULL.

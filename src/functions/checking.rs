@@ -17,7 +17,8 @@ use super::arguments::KAndTarget;
 use super::indexed_table::{IndexedTable, Partition, admits};
 use crate::audit::serving::CurrentCorrection;
 use crate::index::open::Index;
-use crate::index::scan::{self, Vectors};
+use crate::index::scan::{self, Part};
+use crate::index::vectors::Vectors;
 use crate::pg::call::{Call, required};
 use crate::pg::datum::fields;
 use crate::pg::error::{Code, OrRaise, fail, notice};
@@ -68,27 +69,32 @@ struct Trial<'a, 'v> {
 }
 
 impl Trial<'_, '_> {
-    fn search_partition(&mut self, i: usize, request: Request) -> Answer {
+    /// An answer for each partition.
+    fn answers(&mut self, request: Request) -> Vec<Answer> {
         let Self { indexed, vectors, query, left_out } = self;
-        Index::with(&indexed.partitions[i].index, |index| {
-            if !admits(index, query) {
-                return Ok(Answer::exact(Vec::new(), 0));
+        Index::with_all(indexed.partitions.iter().map(|partition| &partition.index), |indexes| {
+            if !indexes.iter().all(|index| admits(index, query)) {
+                return Ok(Vec::new());
             }
-            let (left_out, generation_id) = &mut left_out[i];
-            if *generation_id != index.meta.generation_id {
-                left_out.displacement = Displacement::default();
+            let corrections: Vec<CurrentCorrection> = indexes.iter().map(CurrentCorrection::of).collect();
+            let mut parts = Vec::new();
+            for ((index, own), (left_out, generation_id)) in indexes.iter().zip(&corrections).zip(left_out.iter_mut()) {
+                if *generation_id != index.meta.generation_id {
+                    left_out.displacement = Displacement::default();
+                }
+                parts.push(Part { correction: own.correction(), left_out: Some(left_out), ..Part::new(index) });
             }
-            let distance = &mut |tid| vectors[i].distance(tid, index.generation.metric(), query);
-            scan::search(index, query, request, CurrentCorrection::of(index).correction(), left_out, distance)
+            scan::search(&parts, query, request, &mut |i, tid| {
+                Ok(vectors[i].distance(tid, indexes[i].generation.metric(), query))
+            })
         })
     }
 
     fn search(&mut self, request: Request) -> Merged {
         let mut merged = Merged { distances: Vec::new(), miss_probability: 0.0, scanned: 0 };
-        for i in 0..self.indexed.partitions.len() {
-            let answer = self.search_partition(i, self.indexed.split(request));
+        for answer in self.answers(request) {
             merged.distances.extend(answer.rows.iter().map(|found| found.distance));
-            merged.miss_probability += 1.0 - answer.confidence;
+            merged.miss_probability += answer.miss_probability();
             merged.scanned += answer.rows_scanned;
         }
         merged.distances.sort_by(f64::total_cmp);
@@ -99,9 +105,8 @@ impl Trial<'_, '_> {
     /// Leaves out the row's twins too, as the calibration does. `number` counts the trials. Returns whether it has any.
     fn leave_out_twins(&mut self, number: usize) -> bool {
         let mut neighbours = Vec::new();
-        for i in 0..self.indexed.partitions.len() {
-            let nearest = self.search_partition(i, Request::new(DEEP, Target::EXACT)).rows;
-            neighbours.extend(nearest.into_iter().map(|found| (found, i)));
+        for (i, answer) in self.answers(Request::new(DEEP, Target::EXACT)).into_iter().enumerate() {
+            neighbours.extend(answer.rows.into_iter().map(|found| (found, i)));
         }
         neighbours.sort_unstable();
         neighbours.truncate(DEEP);

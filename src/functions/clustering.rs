@@ -12,7 +12,7 @@ use dbin_core::prepared::PreparedModel;
 use pgrx::pg_sys::{self, Oid};
 use serde_json::json;
 
-use super::arguments::{self, FitArguments};
+use super::arguments::{self, FilterNames, FitArguments};
 use super::fitting::{TYPICAL_K, local_leaves};
 use super::indexed_table::{IndexedTable, table_behind};
 use super::labelling;
@@ -68,12 +68,15 @@ struct Job {
     oid: Oid,
     name: String,
     reader: ColumnReader,
+    /// Their names, quoted for use in SQL.
+    filters: Vec<String>,
     leaves: Vec<Oid>,
 }
 
 impl Job {
-    fn new(table: Relation, names: &[String]) -> Self {
+    fn new(table: Relation, names: &[String], filters: FilterNames) -> Self {
         let reader = arguments::columns(&table, names);
+        let filters = filters.columns(&table).iter().map(|column| quote_name(&column.name)).collect();
         match label_column(&table) {
             None if table.column_named(COLUMN).is_some() => fail(
                 Code::ERRCODE_DUPLICATE_COLUMN,
@@ -98,7 +101,7 @@ impl Job {
             }
         }
         let leaves = leaves.iter().map(Relation::oid).collect();
-        Self { oid: table.oid(), name: table.sql_name(), reader, leaves }
+        Self { oid: table.oid(), name: table.sql_name(), reader, filters, leaves }
     }
 
     fn sample(&self, leaves: &[Oid], options: &FitOptions, purpose: Purpose) -> Sampled {
@@ -109,11 +112,17 @@ impl Job {
     }
 }
 
-pub fn dbin_build(call: &Call, relation: Option<Oid>, columns: Option<Value>, options: FitArguments) {
+pub fn dbin_build(
+    call: &Call,
+    relation: Option<Oid>,
+    columns: Option<Value>,
+    options: FitArguments,
+    filters: FilterNames,
+) {
     let mut options = options.checked();
     let table = claim(required(relation, "relation"), c"dbin_build");
     let names = arguments::column_names(columns, &table);
-    let job = Job::new(table, &names);
+    let job = Job::new(table, &names, filters);
     // Distances from different partitions are compared, so all of them get the same weights.
     if options.standardize {
         let summary = job.sample(&job.leaves, &options, Purpose::Calibration).summary;
@@ -135,13 +144,13 @@ pub fn dbin_build(call: &Call, relation: Option<Oid>, columns: Option<Value>, op
     apply(call, &job, &options, models)
 }
 
-pub fn dbin_cluster(call: &Call, relation: Option<Oid>, model: Option<String>) {
+pub fn dbin_cluster(call: &Call, relation: Option<Oid>, model: Option<String>, filters: FilterNames) {
     let json = serde_json::from_str(&required(model, "model")).unwrap_or_else(|fault| {
         invalid(format!("model cannot be read: {fault}"), "The result of dbin_fit shows the form of a model.")
     });
     let Document { columns, metric, covariance, seed, model } = Document::from_json(&json, &Backend).or_raise();
     drop(json);
-    let job = Job::new(claim(required(relation, "relation"), c"dbin_cluster"), &columns);
+    let job = Job::new(claim(required(relation, "relation"), c"dbin_cluster"), &columns, filters);
     let clusters = model.as_ref().map(|model| model.mixture.clusters());
     let options = FitOptions { clusters, metric, standardize: false, covariance, seed };
     let summary = job.sample(&job.leaves, &options, Purpose::Calibration).summary;
@@ -207,7 +216,8 @@ fn apply(call: &Call, job: &Job, options: &FitOptions, models: Vec<Option<Rc<Pre
     }
     let key = index_key(&job.reader, &options.metric, &schema);
     let create = format!(
-        "CREATE INDEX {index} ON {name} USING dbin ({key}) INCLUDE ({label_name}) {with} {}",
+        "CREATE INDEX {index} ON {name} USING dbin ({key}) INCLUDE ({}) {with} {}",
+        [std::slice::from_ref(&label_name), &job.filters].concat().join(", "),
         tablespaces.clause()
     );
     LabellingModels(labelling_models).build_with(|| spi::run(&create));
@@ -257,7 +267,7 @@ fn index_options(options: &FitOptions, note: &mut serde_json::Value) -> String {
 fn summarise(call: &Call, index: Oid, rows: u64, skipped: u64) {
     let (mut dimensions, mut clusters, mut scanned) = (None, 0, 0.0);
     let indexed = IndexedTable::open(index, Lock::Read);
-    let target = indexed.split(settings::request(TYPICAL_K, settings::target())).target;
+    let target = settings::target();
     for partition in &indexed.partitions {
         let index = Index::open(&partition.index);
         dimensions = dimensions.or(index.dimensions());

@@ -11,8 +11,9 @@ use crate::audit::serving;
 use crate::index::definition::{access_method, indexes_on};
 use crate::index::dimensions::check_query;
 use crate::index::open::Index;
-use crate::index::scan::{Vectors, search_table};
+use crate::index::scan::Part;
 use crate::index::source::KeyReader;
+use crate::index::vectors::{Vectors, search_table};
 use crate::pg::access::{CTID_COLUMN, require_all_rows};
 use crate::pg::build_scan::BuildScan;
 use crate::pg::call::required;
@@ -170,15 +171,40 @@ impl IndexedTable {
         Some(self.table.primary_key()).filter(|key| !key.is_empty()).unwrap_or_else(|| vec![CTID_COLUMN])
     }
 
-    /// The request for each partition. Their allowances for error add up to that of the whole.
-    pub fn split(&self, request: Request) -> Request {
-        let partitions = self.partitions.len().max(1);
-        let max_rows = request.max_rows.map(|rows| rows.div_ceil(partitions as u64));
-        Request {
-            target: if partitions > 1 { request.target.split((partitions as f64).recip()) } else { request.target },
-            max_rows,
-            ..request
+    /// Searches the partitions as one, and returns for each its answer and what reads its rows. A query that the metric does not
+    /// admit has no neighbours. Where the snapshot cannot use an index, its table is read instead, as the planner would have it.
+    pub fn search<'a>(
+        &'a self,
+        snapshot: Snapshot<'a>,
+        policy: Option<&'a Policy<'a>>,
+        query: &[f64],
+        request: Request,
+    ) -> Vec<(&'a Partition, Answer, Vectors<'a>)> {
+        let (usable, unusable): (Vec<&Partition>, Vec<_>) =
+            self.partitions.iter().partition(|partition| Unusable::under(snapshot, &partition.index).is_none());
+        let mut vectors: Vec<Vectors> = usable.iter().map(|partition| partition.begin_scan(snapshot)).collect();
+        vectors.iter_mut().for_each(|vectors| vectors.policy = policy);
+        let answers = Index::with_all(usable.iter().map(|partition| &partition.index), |indexes| {
+            if !indexes.iter().all(|index| admits(index, query)) {
+                return Ok(Vec::new());
+            }
+            let distance = &mut |i: usize, tid| Ok(vectors[i].distance(tid, indexes[i].generation.metric(), query));
+            serving::search(&indexes.iter().map(Part::new).collect::<Vec<_>>(), query, request, snapshot, distance)
+        });
+        let mut found: Vec<_> = usable.into_iter().zip(answers).zip(vectors).map(|((a, b), c)| (a, b, c)).collect();
+        for partition @ Partition { table, index } in unusable {
+            let (opened, mut vectors) = (Index::open(index), Vectors::new(table, index, snapshot));
+            vectors.policy = policy;
+            if admits(&opened, query) {
+                let distance = |tid| vectors.distance(tid, opened.generation.metric(), query);
+                found.push((
+                    partition,
+                    search_table(BuildScan::under(snapshot, table, index), request, distance),
+                    vectors,
+                ));
+            }
         }
+        found
     }
 }
 
@@ -206,33 +232,6 @@ impl Partition {
         let mut vectors = Vectors::new(&self.table, &self.index, snapshot);
         vectors.counted_in = Some(&self.index);
         vectors
-    }
-
-    /// A query that the metric does not admit has no neighbours. Where the snapshot cannot use the index, the table is
-    /// read instead, as the planner would have it.
-    pub fn search<'a>(
-        &'a self,
-        snapshot: Snapshot<'a>,
-        policy: Option<&'a Policy<'a>>,
-        query: &[f64],
-        request: Request,
-    ) -> (Answer, Vectors<'a>) {
-        let is_usable = Unusable::under(snapshot, &self.index).is_none();
-        let mut vectors =
-            if is_usable { self.begin_scan(snapshot) } else { Vectors::new(&self.table, &self.index, snapshot) };
-        vectors.policy = policy;
-        let answer = Index::with(&self.index, |index| {
-            if !admits(index, query) {
-                return Ok(Answer::exact(Vec::new(), 0));
-            }
-            let distance = &mut |tid| vectors.distance(tid, index.generation.metric(), query);
-            if is_usable {
-                serving::search(index, query, request, snapshot, distance)
-            } else {
-                Ok(search_table(BuildScan::under(snapshot, &self.table, &self.index), request.k, distance))
-            }
-        });
-        (answer, vectors)
     }
 }
 

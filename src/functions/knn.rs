@@ -51,10 +51,9 @@ fn answer<T: ToSql>(
     indexed.require_one_metric();
 
     let (mut hits, mut miss_probability, mut scanned) = (Vec::new(), 0.0, 0);
-    for partition in &indexed.partitions {
-        let request = Request { filtered: policy.is_some(), ..indexed.split(request) };
-        let (answer, mut vectors) = partition.search(snapshot, policy.as_ref(), &query, request);
-        (miss_probability, scanned) = (miss_probability + 1.0 - answer.confidence, scanned + answer.rows_scanned);
+    let request = Request { filtered: policy.is_some(), ..request };
+    for (partition, answer, mut vectors) in indexed.search(snapshot, policy.as_ref(), &query, request) {
+        (miss_probability, scanned) = (miss_probability + answer.miss_probability(), scanned + answer.rows_scanned);
         let own_number = |number: i16| {
             if partition.table.oid() == indexed.table.oid() {
                 return Some(number).filter(|number| *number != CTID_COLUMN);
@@ -73,6 +72,7 @@ fn answer<T: ToSql>(
         hits.extend(shards::nearest(call, indexed, shard, &query, request.k, &present));
     }
 
+    hits.retain(|(distance, _)| request.radius.is_none_or(|radius| *distance <= radius));
     hits.sort_by(|a, b| a.0.total_cmp(&b.0));
     // A count of rows scanned would tell of rows that a policy hides.
     let scanned = policy.is_none().then_some(scanned);

@@ -19,8 +19,8 @@ mod verifying;
 
 crate::pg::call::export! {
     checking::dbin_check(relation, queries, k_and_target);
-    clustering::dbin_build(relation, columns, options);
-    clustering::dbin_cluster(relation, model);
+    clustering::dbin_build(relation, columns, options, filters);
+    clustering::dbin_cluster(relation, model, filters);
     clustering::dbin_drop(relation);
     describing::dbin_clusters(relation);
     describing::dbin_stability(relation);

@@ -10,7 +10,7 @@ use super::arguments;
 use super::indexed_table::Partition;
 use crate::index::open::Index;
 use crate::index::sampling::{Purpose, Queries, Sampled};
-use crate::index::source::{Source, Visit};
+use crate::index::source::{Source, SourceRow, Visit};
 use crate::pg::expression::load_for_planner;
 use crate::pg::guard::attempt;
 use crate::pg::owner::as_owner;
@@ -36,7 +36,7 @@ impl Source for Selected {
             let Some(value) = fields[0] else { return };
             let read = VectorType::of(value.type_oid()).expect("the column was checked").read(value, &mut values);
             read.and_then(|()| check(&values, dimensions)).unwrap_or_else(|error| error.raise("one of the queries"));
-            visit(0, metric.admits(&values).then_some(&values), None);
+            visit(SourceRow { vector: metric.admits(&values).then_some(&values), ..SourceRow::default() });
         });
     }
 }

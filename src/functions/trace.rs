@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use dbin_core::index_stats::IndexStats;
+use dbin_core::mask::Mask;
 use dbin_core::search::{Answer, IndexView, LeftOut, Request, ScannedCluster, Search, Superseded};
 use pgrx::pg_sys::Oid;
 
@@ -10,7 +11,7 @@ use super::arguments::SearchArguments;
 use super::indexed_table::{IndexedTable, Partition, admits, id_text};
 use crate::audit::serving::CurrentCorrection;
 use crate::index::open::Index;
-use crate::index::scan::{self, IndexStore, TrueDistance};
+use crate::index::scan::{self, IndexStore, Part, TrueDistance};
 use crate::pg::access::require_select;
 use crate::pg::call::{Call, NextRow};
 use crate::pg::datum::{Value, fields};
@@ -92,7 +93,7 @@ impl Trace {
             if !admits(index, &query) {
                 return Ok(None);
             }
-            self.advance(index, &query, &mut |tid| vectors.distance(tid, index.generation.metric(), &query))
+            self.advance(index, &query, &mut |_, tid| Ok(vectors.distance(tid, index.generation.metric(), &query)))
         })?;
         (self.query, self.steps) = (step.map(|_| query), self.steps + 1);
 
@@ -135,14 +136,15 @@ impl Trace {
             calibration,
             stats: &stats,
             correction,
+            mask: Mask::NONE,
         });
         let Some((view, mut search)) =
             view.and_then(|view| Some((view, search.or_else(|| Search::new(view, query, self.request, &nothing))?)))
         else {
-            let answer = scan::search(index, query, self.request, correction, &nothing, distance)?;
+            let answer = scan::search(&[Part::new(index)], query, self.request, distance)?.swap_remove(0);
             return Ok(Some(Progress { step: None, answer, rows_left: 0 }));
         };
-        let mut store = IndexStore { index, distance };
+        let mut store = IndexStore::new(index, Mask::NONE, |tid| distance(0, tid))?;
         let Some(step) = search.step(view, &mut store)? else { return Ok(None) };
         // Reranking sharpens the radius. It is done on a copy, so that the steps stay those of `dbin_knn`.
         let mut copy = search.clone();

@@ -11,7 +11,7 @@ use super::indexed_table::{IndexedTable, Partition, table_behind};
 use super::query_table::QueryTable;
 use super::{arguments, labelling};
 use crate::index::build::LabellingModels;
-use crate::index::definition::{access_method, carries_label};
+use crate::index::definition::{MARKER, access_method, carries_label};
 use crate::index::health::{Health, Remedy};
 
 use crate::index::maintain::{next_model, renew};
@@ -52,11 +52,13 @@ fn claim(oid: Oid, right: Right, lock: Lock, action: &CStr) -> Relation {
 pub fn dbin_maintain_index(call: &Call, index: Option<Oid>, rewrite: Option<bool>) -> String {
     let oid = required(index, "index");
     // The stronger lock is taken at once, since waiting for it while holding the weaker one could deadlock.
-    let rewrite = required(rewrite, "rewrite") && {
-        let labelled = "SELECT FROM pg_index JOIN pg_class c ON c.oid = indexrelid
-                        WHERE $1 IN (indexrelid, indrelid) AND relam = $2 AND indnatts > indnkeyatts";
-        catalog::exists(labelled, &fields![oid, access_method()])
-    };
+    let rewrite = required(rewrite, "rewrite")
+        && {
+            let labelled = "SELECT FROM pg_index JOIN pg_class c ON c.oid = indexrelid
+                        WHERE $1 IN (indexrelid, indrelid) AND relam = $2 AND EXISTS (
+                            SELECT FROM pg_constraint WHERE conrelid = indrelid AND conname = $3::name AND conkey[1] = indkey[1])";
+            catalog::exists(labelled, &fields![oid, access_method(), MARKER])
+        };
     let lock = if rewrite { Lock::Exclusive } else { Lock::Maintain };
     if !claim(oid, Right::Maintain, lock, c"dbin_maintain").is_populated() {
         return NOTHING_TO_DO.into();

@@ -6,7 +6,8 @@ use dbin_core::format::page::{Chain, Meta};
 use dbin_core::prepared::PreparedModel;
 use pgrx::pg_sys::{self, Oid};
 
-use super::definition::{carries_label, fit_options};
+use super::definition::{carries_label, first_filter, fit_options};
+use super::filters::{FilterSample, check_columns};
 use super::pages::{blank_page, edit_meta};
 use super::sampling::{Purpose, Sampled};
 use super::source::{IndexedRows, KeyReader};
@@ -16,6 +17,7 @@ use crate::pg::build_scan::{BuildScan, index_types};
 use crate::pg::error::{Code, fail};
 use crate::pg::handover;
 use crate::pg::host::Backend;
+use crate::pg::relation::{Lock, Relation};
 
 /// The models that have just filled `cluster_id`, each with its table.
 #[derive(Clone)]
@@ -36,14 +38,8 @@ impl LabellingModels {
 pub fn build(scan: BuildScan, given: Option<LabellingModels>) -> (f64, u64) {
     let (table, index) = (scan.table, scan.index);
     let labelled = carries_label(table, index);
-    if index.index_columns().len() > 1 + usize::from(labelled) {
-        fail(
-            Code::ERRCODE_FEATURE_NOT_SUPPORTED,
-            format!("index \"{}\" includes a column other than the cluster_id of dbin_build", index.name()),
-            "Leave out INCLUDE: a search reads its rows from the table.",
-        );
-    }
-    if index_types(index)[1].is_some_and(|label| label != pg_sys::INT4OID) {
+    check_columns(table, &index.index_columns()[first_filter(table, index)..]);
+    if labelled && index_types(index).nth(1) != Some(pg_sys::INT4OID) {
         let message = format!("index \"{}\" needs its cluster_id to be an integer", index.name());
         fail(Code::ERRCODE_DATATYPE_MISMATCH, message, "Keep the column's type, or remove it with dbin_drop.");
     }
@@ -51,13 +47,14 @@ pub fn build(scan: BuildScan, given: Option<LabellingModels>) -> (f64, u64) {
     KeyReader::new(index, None);
     let options = fit_options(index);
     let given = given.filter(|_| labelled).and_then(|models| models.of(table.oid()));
-    let mut source = IndexedRows { labelled, ..IndexedRows::new(scan) };
+    let filter_sample = Some(FilterSample::new(index, first_filter(table, index)));
+    let mut source = IndexedRows { labelled, filter_sample, ..IndexedRows::new(scan) };
 
     Phase::Sampling.enter(0);
     let dimensions = given.as_ref().map(|prepared| prepared.model.transform.dimensions());
     let purpose = if given.is_some() { Purpose::Calibration } else { Purpose::Fit };
     let mut sampled = Sampled::scan(&mut source, &options, dimensions, purpose);
-    let rows = sampled.summary.rows();
+    let (rows, filters) = (sampled.summary.rows(), source.take_filters());
     Phase::Fitting.enter(0);
     let prepare = |(model, queries)| (Rc::new(PreparedModel::new(model, &Backend)), queries);
     let (model, flags) = if let Some(prepared) = given {
@@ -71,7 +68,7 @@ pub fn build(scan: BuildScan, given: Option<LabellingModels>) -> (f64, u64) {
         (sampled.fit(&options, None).map(prepare), if rows == 0 { Meta::LABELLED } else { 0 })
     };
     let (prepared, queries) = model.unzip();
-    let coded = Coded::of(&mut source, &options.metric, prepared.as_deref().zip(queries), rows);
+    let coded = Coded::of(&mut source, &options.metric, prepared.as_deref().zip(queries), &filters, rows);
     let count = coded.count;
     store(File::main(index), coded, flags);
     (source.live, count)
@@ -79,7 +76,9 @@ pub fn build(scan: BuildScan, given: Option<LabellingModels>) -> (f64, u64) {
 
 /// Writes what an unlogged index becomes after a crash.
 pub fn build_empty(file: File) {
-    store(file, Coded::empty(), Meta::LABELLED);
+    let (index, table) = (file.relation, Relation::open(file.relation.table(), Lock::Read));
+    let filters = FilterSample::new(index, first_filter(&table, index)).finish();
+    store(file, Coded::empty(&filters), Meta::LABELLED);
     file.log_all();
 }
 

@@ -11,7 +11,7 @@ use super::open::Index;
 use super::writer::Phase;
 use super::{build, definition, insert, vacuum};
 use crate::pg::buffer::File;
-use crate::pg::build_scan::{BuildScan, index_types, index_values};
+use crate::pg::build_scan::{BuildScan, index_values};
 use crate::pg::call::{Call, export};
 use crate::pg::datum::Value;
 use crate::pg::error::notice;
@@ -92,8 +92,8 @@ unsafe extern "C-unwind" fn aminsert(
     unsafe {
         guard(|| {
             let index = Relation::borrow(index);
-            let [key, _] = index_values(index_types(&index), values, nulls);
-            TempContext::new().run(|_| insert::insert(&index, tid::from_pointer(*row), key));
+            let values = index_values(&index, values, nulls);
+            TempContext::new().run(|_| insert::insert(&index, tid::from_pointer(*row), &values));
         })
     };
     false

@@ -2,7 +2,7 @@
 
 use dbin_core::metric::Metric;
 
-use super::source::{Source, Visit, raise_in_columns, wrong_type};
+use super::source::{Source, SourceRow, Visit, raise_in_columns, wrong_type};
 use crate::pg::encoding::quote_name;
 use crate::pg::expression::Getter;
 use crate::pg::heap::{self, Row};
@@ -112,7 +112,11 @@ impl Source for TableRows<'_> {
             let mut reader = ColumnReader { dimensions, ..self.reader.in_table(table) };
             let mut getters = reader.getters(table);
             heap::scan(table, self.snapshot, |row| {
-                visit(row.tid(), reader.read(&mut getters, row, metric, true), None)
+                visit(SourceRow {
+                    tid: row.tid(),
+                    vector: reader.read(&mut getters, row, metric, true),
+                    ..SourceRow::default()
+                })
             });
             dimensions = reader.dimensions;
         }

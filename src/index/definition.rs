@@ -42,6 +42,11 @@ pub fn carries_label(table: &Relation, index: &Relation) -> bool {
     index.index_columns().get(1).is_some_and(|&included| Some(included) == label_column(table))
 }
 
+/// The position of the first of the index's filter columns, which are all that it includes but that `cluster_id`.
+pub fn first_filter(table: &Relation, index: &Relation) -> usize {
+    1 + usize::from(carries_label(table, index))
+}
+
 /// The JSON in the marker's comment, on this table or on the partitioned table above it.
 pub fn marker_note(table: Oid) -> Value {
     let query = "SELECT obj_description(oid, 'pg_constraint') FROM pg_constraint

@@ -55,7 +55,7 @@ pub struct Health {
 impl Health {
     pub fn of(table: &Relation, index: &Index, snapshot: Snapshot) -> Result<Self, Superseded> {
         let (dead, order) = inspect(table, index, snapshot)?;
-        let (meta, stats, uncoded) = (&index.meta, index.stats()?, index.directory_entry(List::Uncoded)?.stats);
+        let (meta, stats, uncoded) = (&index.meta, index.stats()?, index.directory().entry(List::Uncoded)?.stats);
         let rows = stats.rows_with_vectors();
         let new_uncoded = f64::from(uncoded.present.saturating_sub(uncoded.calibrated));
         let (fitted, live) = (meta.fitted.max(1) as f64, stats.present as f64 * (1.0 - dead));
@@ -67,6 +67,8 @@ impl Health {
             * f64::from(meta.clusters)
             / (stats.present.max(1) as f64).powi(2);
         let own_queries = Options::of(index.file.relation).calibrated_on.filter(|_| !meta.has(Meta::OWN_QUERIES));
+        let stale_filter = index.filters()?.all().get(index.stale_filters()?.trailing_zeros() as usize);
+        let stale_filter = stale_filter.and_then(|filter| table.column(filter.number));
 
         let percent = |share: f64| (100.0 * share).round();
         let (refit, repack) = (|why: String| Some((Remedy::Refit, why)), |why: String| Some((Remedy::Repack, why)));
@@ -94,6 +96,11 @@ impl Health {
         } else {
             None
         };
+        let outdated =
+            meta.is_first_version().then(|| "it has the pages of dbin 0.1.0, which make filters slower".into());
+        let changed =
+            stale_filter.map(|column| format!("the type or collation of column \"{}\" has changed", column.name));
+        let need = need.or_else(|| outdated.or(changed).and_then(repack));
         Ok(Self { rows, change: (added + removed) / fitted, dead, order, need })
     }
 }
@@ -120,7 +127,7 @@ fn inspect(table: &Relation, index: &Index, snapshot: Snapshot) -> Result<(f64, 
     let clusters = index.meta.clusters as usize;
     let lists: Vec<List> =
         List::with_vectors(clusters).take(clusters.max(1)).step_by(clusters.div_ceil(LISTS).max(1)).collect();
-    let all = index.stats()?.rows_with_vectors() + u64::from(index.directory_entry(List::Null)?.stats.present);
+    let all = index.stats()?.rows_with_vectors() + u64::from(index.directory().entry(List::Null)?.stats.present);
     let pages_per_row = f64::from(File::main(table).blocks()) / all.max(1) as f64;
     let mut fetcher = Fetcher::new(table, snapshot);
     let (mut seen, mut dead, mut fewest, mut taken) = (0.0, 0.0, 0.0, 0.0);

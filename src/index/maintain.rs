@@ -12,12 +12,13 @@ use dbin_core::metric::Metric;
 use dbin_core::prepared::PreparedModel;
 use rustc_hash::FxHashMap;
 
-use super::definition::fit_options;
+use super::definition::{first_filter, fit_options};
+use super::filters::{FilterSample, Filters};
 use super::health::Remedy;
 use super::open::{Index, under_lock};
 use super::pages::{edit_meta, record_free_pages};
 use super::sampling::{Purpose, Queries, Sampled};
-use super::source::{IndexedRows, KeyReader, Source, Visit};
+use super::source::{IndexedRows, KeyReader, Source, SourceRow, Visit};
 use super::writer::{Coded, sort_memory};
 use super::{insert, switch_lock};
 use crate::pg::build_scan::BuildScan;
@@ -63,7 +64,14 @@ impl Source for OldRows<'_> {
             temp.run(|memory| {
                 let Some(version) = self.survivors.fetch(tid, memory) else { return };
                 let key = key.get(version).map(|key| detoaster.flatten(key));
-                visit(tid, reader.read(key, metric, Some(version.tid())), cluster);
+                let included = relation.index_columns()[1..].iter().map(|&number| version.get(number));
+                let values: Vec<_> = [key].into_iter().chain(included).collect();
+                visit(SourceRow {
+                    tid,
+                    vector: reader.read(key, metric, Some(version.tid())),
+                    cluster,
+                    values: &values,
+                });
             });
         }
     }
@@ -73,6 +81,7 @@ pub struct NextModel {
     /// With the rows held out to calibrate it. `None` if the table has no vectors.
     pub model: Option<(Rc<PreparedModel>, Queries)>,
     is_the_same: bool,
+    filters: Filters,
     rows: u64,
 }
 
@@ -84,7 +93,8 @@ pub fn next_model(table: &Relation, index: &Index, snapshot: Snapshot, remedy: R
     // One that is kept is stored again, variances and all. A refit needs only its centroids.
     let kept = if remedy == Remedy::Repack { under_lock(index.whole_model()) } else { None };
     let purpose = if kept.is_some() { Purpose::Calibration } else { Purpose::Fit };
-    let mut source = IndexedRows::new(BuildScan::under(snapshot, table, relation));
+    let filter_sample = Some(FilterSample::new(relation, first_filter(table, relation)));
+    let mut source = IndexedRows { filter_sample, ..IndexedRows::new(BuildScan::under(snapshot, table, relation)) };
     let mut sampled = Sampled::scan(&mut source, &options, index.fitted_dimensions(), purpose);
     let rows = sampled.summary.rows();
     let model = match kept {
@@ -93,7 +103,7 @@ pub fn next_model(table: &Relation, index: &Index, snapshot: Snapshot, remedy: R
             .fit(&options, index.generation.prepared.as_ref().map(|earlier| &earlier.model))
             .map(|(model, queries)| (Rc::new(PreparedModel::new(model, &Backend)), queries)),
     };
-    NextModel { model, is_the_same: kept.is_some(), rows }
+    NextModel { model, is_the_same: kept.is_some(), filters: source.take_filters(), rows }
 }
 
 /// Applies `remedy`, calibrating on `own_queries` if they are given, and returns the new meta page.
@@ -106,15 +116,15 @@ pub fn renew(
 ) -> Meta {
     let old = Index::open(relation);
     let file = old.file;
-    let NextModel { model, is_the_same, rows } = next_model(table, &old, snapshot, remedy);
+    let NextModel { model, is_the_same, filters, rows } = next_model(table, &old, snapshot, remedy);
     let (prepared, held_out) = model.unzip();
     let own_flag = if own_queries.is_some() { Meta::OWN_QUERIES } else { 0 };
 
-    let survivors = Survivors::new(table, relation.key_columns(), snapshot);
+    let survivors = Survivors::new(table, [&relation.key_columns(), &relation.index_columns()[1..]].concat(), snapshot);
     let mut source = OldRows { index: &old, survivors, taken: FxHashMap::default(), keeps_clusters: is_the_same };
     let metric = old.generation.metric();
     let added = under_lock(old.stats()).added;
-    let coded = Coded::of(&mut source, metric, prepared.as_deref().zip(own_queries.or(held_out)), rows);
+    let coded = Coded::of(&mut source, metric, prepared.as_deref().zip(own_queries.or(held_out)), &filters, rows);
 
     // With no insert under way, every page of zeros below this length is abandoned.
     let (started, blocks) =
@@ -129,8 +139,8 @@ pub fn renew(
     let new = under_lock(Index::load(file, meta));
     let catch_up = |source: &mut OldRows| {
         let mut copied = 0;
-        source.scan(metric, new.fitted_dimensions(), &mut |tid, vector, _| {
-            insert::add(&new, tid, vector);
+        source.scan(metric, new.fitted_dimensions(), &mut |row| {
+            insert::add(&new, row);
             copied += 1;
         });
         copied

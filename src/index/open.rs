@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use dbin_core::calibration::Calibration;
 use dbin_core::format::code::{CodeBlock, Tid};
+use dbin_core::format::keys::FilterColumn;
 use dbin_core::format::model::Extent;
-use dbin_core::format::page::{Chain, DirectoryEntry, List, META_BLOCK, Meta, Page};
+use dbin_core::format::page::{Chain, List, META_BLOCK, Meta, Page};
 use dbin_core::index_stats::IndexStats;
 use dbin_core::metric::Metric;
 use dbin_core::model::Model;
@@ -18,6 +19,8 @@ use pgrx::pg_sys::{BlockNumber, Oid};
 use rustc_hash::FxHashMap;
 
 use super::definition;
+use super::directory::{Directory, DirectoryCache};
+use super::filters::Filters;
 use super::pages::{Pages, damaged, list_chain, read_meta};
 use crate::pg::buffer::File;
 use crate::pg::host::Backend;
@@ -35,13 +38,9 @@ pub struct Generation {
     pub calibration: Calibration,
     /// Where there is no model to hold it, the metric and the options that it was read from.
     metric_from_options: Option<(Metric, Options)>,
-    /// The directory's pages, and the first page of each list.
-    directory: Vec<BlockNumber>,
-    heads: Vec<BlockNumber>,
-    /// The file has at least this many blocks.
-    blocks: Cell<BlockNumber>,
-    /// The last stats read, with the change counters of the directory's pages at that time.
-    last_stats: RefCell<Option<(Vec<u32>, Arc<IndexStats>)>>,
+    directory: DirectoryCache,
+    /// Read on first use. A change of a column's type gives the index a new OID, and so a new entry in the cache.
+    filters: OnceCell<Filters>,
     /// The hash of the last row assigned, and its cluster: the trigger and the index both ask about each new row.
     last_assigned: Cell<Option<(u64, usize)>>,
 }
@@ -103,6 +102,18 @@ impl<'a> Index<'a> {
         }
     }
 
+    /// The same for several indexes.
+    pub fn with_all<R>(
+        relations: impl Iterator<Item = &'a Relation> + Clone,
+        mut read: impl FnMut(&[Self]) -> Result<R, Superseded>,
+    ) -> R {
+        loop {
+            if let Ok(result) = read(&relations.clone().map(Self::open).collect::<Vec<_>>()) {
+                return result;
+            }
+        }
+    }
+
     fn cached(file: File<'a>, meta: Meta) -> Result<Self, Superseded> {
         let oid = file.relation.oid();
         let is_current = |known: &Rc<Generation>| {
@@ -130,7 +141,7 @@ impl<'a> Index<'a> {
 
     /// Reads again all that is cached, and the whole model, so that their pages are checked as they are now.
     pub(super) fn check_cached_pages(&self) -> Result<(), Superseded> {
-        Self::read(self.file, self.meta, Extent::Whole, None).map(drop)
+        Self::read(self.file, self.meta, Extent::Whole, None)?.filters().map(drop)
     }
 
     fn read(
@@ -146,31 +157,10 @@ impl<'a> Index<'a> {
                 .decode(meta.calibration, |bytes| Calibration::from_bytes(bytes))?;
         }
 
-        let (pages, mut directory, mut heads) = (Pages::new(file, &meta, Chain::Directory), Vec::new(), Vec::new());
-        pages.walk(meta.directory, |page| {
-            directory.push(page.block());
-            heads.extend(page.image().directory_entries().iter().map(|entry| entry.head));
-        })?;
-        if heads.len() != meta.list_count() || directory.len() != heads.len().div_ceil(pages.capacity) {
-            damaged(file, format!("the directory has {} lists, not {}", heads.len(), meta.list_count()));
-        }
-        let blocks = Cell::new(file.blocks());
-        if let Some(head) = heads.iter().find(|&&head| head >= blocks.get()) {
-            damaged(file, format!("a list starts at block {head}, past the end"));
-        }
-        let (whole, last_stats, last_assigned) = Default::default();
-        let generation = Generation {
-            id: meta.generation_id,
-            prepared,
-            whole,
-            calibration,
-            metric_from_options,
-            directory,
-            heads,
-            blocks,
-            last_stats,
-            last_assigned,
-        };
+        let (directory, (whole, filters, last_assigned)) = (DirectoryCache::read(file, &meta)?, Default::default());
+        let id = meta.generation_id;
+        let generation =
+            Generation { id, prepared, whole, calibration, metric_from_options, directory, filters, last_assigned };
         Ok(Self { file, meta, generation: Rc::new(generation) })
     }
 
@@ -194,6 +184,10 @@ impl<'a> Index<'a> {
         }
     }
 
+    pub fn is_weighted(&self) -> bool {
+        self.generation.metric().is_weighted()
+    }
+
     /// `None` until the first vector arrives.
     pub fn dimensions(&self) -> Option<usize> {
         Some(self.meta.dimensions as usize).filter(|dimensions| *dimensions > 0)
@@ -206,16 +200,7 @@ impl<'a> Index<'a> {
 
     /// To be called after reading for `snapshot`: see [`File::check_age`].
     pub fn check_age(&self, snapshot: Snapshot) {
-        self.file.check_age(snapshot, self.generation.directory.iter().copied().chain([META_BLOCK]));
-    }
-
-    /// The bytes in each code of a list.
-    pub(super) fn code_size(&self, list: List) -> usize {
-        self.pages(list).code_size()
-    }
-
-    pub(super) fn head(&self, list: List) -> BlockNumber {
-        self.generation.heads[self.meta.number_of(list)]
+        self.file.check_age(snapshot, self.generation.directory.blocks.iter().copied().chain([META_BLOCK]));
     }
 
     pub(super) fn pages(&self, list: List) -> Pages<'_> {
@@ -225,7 +210,7 @@ impl<'a> Index<'a> {
     /// Shows a list page by page, with each page's block. `visit` must not read other pages.
     pub fn scan_list(&self, list: List, mut visit: impl FnMut(BlockNumber, CodeBlock)) -> Result<(), Superseded> {
         let pages = self.pages(list);
-        pages.walk(self.head(list), |page| visit(page.block(), page.image().code_block(pages.code_size())))
+        pages.walk(self.directory().head(list), |page| visit(page.block(), page.image().code_block(pages.layout())))
     }
 
     pub fn rows_in(&self, list: List) -> Result<Vec<Tid>, Superseded> {
@@ -234,54 +219,29 @@ impl<'a> Index<'a> {
         Ok(tids)
     }
 
-    fn directory(&self) -> Pages<'_> {
-        Pages::new(self.file, &self.meta, Chain::Directory)
-    }
-
-    /// The block and the slot of a list's entry.
-    fn find_in_directory(&self, list: List) -> (BlockNumber, usize) {
-        let (number, capacity) = (self.meta.number_of(list), self.directory().capacity);
-        (self.generation.directory[number / capacity], number % capacity)
-    }
-
-    pub fn directory_entry(&self, list: List) -> Result<DirectoryEntry, Superseded> {
-        let (block, slot) = self.find_in_directory(list);
-        let page = self.directory().share(block)?;
-        let (entry, blocks) = (page.image().directory_entries()[slot], &self.generation.blocks);
-        if entry.insert_block >= blocks.get() {
-            blocks.set(self.file.blocks());
-        }
-        if entry.insert_block >= blocks.get() {
-            let list = self.meta.number_of(list);
-            damaged(self.file, format!("list {list} takes new rows at block {}, past the end", entry.insert_block));
-        }
-        Ok(entry)
-    }
-
-    pub(super) fn edit_directory_entry(&self, list: List, edit: impl FnOnce(&mut DirectoryEntry)) {
-        let (block, slot) = self.find_in_directory(list);
-        self.file.edit(&mut self.directory().exclusive(block), |image| {
-            edit(image.directory_entry_mut(slot));
-            image.edit_opaque(|opaque| opaque.changes = opaque.changes.wrapping_add(1));
-        });
+    pub fn directory(&self) -> Directory<'_> {
+        Directory { file: self.file, meta: &self.meta, cache: &self.generation.directory }
     }
 
     /// As they are now.
     pub fn stats(&self) -> Result<Arc<IndexStats>, Superseded> {
-        let pages = || self.generation.directory.iter().map(|&block| self.directory().share(block));
-        let changes = pages().map(|page| Ok(page?.image().opaque().changes)).collect::<Result<Vec<u32>, _>>()?;
-        if let Some((_, stats)) = self.generation.last_stats.borrow().as_ref().filter(|(then, _)| *then == changes) {
-            return Ok(stats.clone());
+        self.directory().stats()
+    }
+
+    pub fn filters(&self) -> Result<&Filters, Superseded> {
+        if let Some(filters) = self.generation.filters.get() {
+            return Ok(filters);
         }
-        let mut lists = Vec::with_capacity(self.meta.list_count());
-        for page in pages() {
-            lists.extend(page?.image().directory_entries().iter().map(|entry| entry.stats));
-        }
-        let uncoded = lists[self.meta.number_of(List::Uncoded)].present.into();
-        lists.truncate(self.meta.clusters as usize);
-        let stats = Arc::new(IndexStats::new(lists, uncoded));
-        self.generation.last_stats.replace(Some((changes, stats.clone())));
-        Ok(stats)
+        let (count, pages) = (self.meta.filter_columns as usize, Pages::new(self.file, &self.meta, Chain::Filters));
+        let read = || pages.decode(self.meta.filters, |bytes| FilterColumn::from_bytes(bytes, count));
+        let filters = Filters::from_stored(self.file.relation, if count > 0 { read()? } else { Vec::new() })
+            .unwrap_or_else(|| damaged(self.file, "its filter columns do not match its definition"));
+        Ok(self.generation.filters.get_or_init(|| filters))
+    }
+
+    /// A bit for each filter column whose keys cannot be used until maintenance.
+    pub fn stale_filters(&self) -> Result<u32, Superseded> {
+        Ok(self.meta.stale_filters | self.filters()?.changed())
     }
 }
 

@@ -1,13 +1,15 @@
 //! Chains of pages: reading them with checks, adding to them, and finding free pages.
 
 use dbin_core::error::Error;
-use dbin_core::format::page::{Chain, HEADER_SIZE, List, MAGIC, META_BLOCK, Meta, NO_BLOCK, Page, PageOpaque};
+use dbin_core::format::page::{
+    Chain, HEADER_SIZE, List, MAGIC, META_BLOCK, Meta, NO_BLOCK, Page, PageOpaque, RowLayout,
+};
 use dbin_core::format::version;
-use dbin_core::limits::MAX_DIMENSIONS;
+use dbin_core::limits::{MAX_DIMENSIONS, MAX_FILTER_COLUMNS};
 use dbin_core::prepared::PreparedModel;
 use dbin_core::search::Superseded;
 
-use crate::pg::buffer::{self, Exclusive, File, Locked, PAGE_SIZE, PageImage};
+use crate::pg::buffer::{self, Exclusive, File, Locked, PAGE_SIZE, PageImage, Pinned};
 use crate::pg::error::{Code, fail, raise};
 use crate::pg::process::check_interrupts;
 
@@ -26,8 +28,8 @@ impl Page for PageImage {
 const _: () = {
     assert!(HEADER_SIZE == buffer::HEADER_SIZE);
     // The inner product adds a coordinate.
-    let widest = Chain::List { number: 0, code_size: (MAX_DIMENSIONS + 1).div_ceil(2) };
-    assert!(widest.item_size() <= PageImage::BODY_SIZE, "the widest code must fit in a page");
+    let widest = RowLayout { filter_columns: MAX_FILTER_COLUMNS, code_size: (MAX_DIMENSIONS + 1).div_ceil(2) };
+    assert!(widest.row_size() <= PageImage::BODY_SIZE, "the widest row must fit in a page");
 };
 
 pub fn blank_page(chain: Chain, generation: u32) -> Box<PageImage> {
@@ -39,7 +41,11 @@ pub fn blank_page(chain: Chain, generation: u32) -> Box<PageImage> {
 /// Only a cluster's rows have codes.
 pub fn list_chain(meta: &Meta, prepared: Option<&PreparedModel>, list: List) -> Chain {
     let coded = prepared.filter(|_| matches!(list, List::Cluster(_)));
-    Chain::List { number: meta.number_of(list), code_size: coded.map_or(0, |prepared| prepared.quantizer.code_size()) }
+    let code_size = coded.map_or(0, |prepared| prepared.quantizer.code_size());
+    Chain::List {
+        number: meta.number_of(list),
+        layout: RowLayout { filter_columns: meta.filter_columns as usize, code_size },
+    }
 }
 
 pub fn damaged(file: File, fault: impl AsRef<str>) -> ! {
@@ -50,11 +56,11 @@ pub fn read_meta(file: File) -> Meta {
     let page = file.pin(META_BLOCK).share();
     let (meta, is_sound) = (page.image().meta(), page.image().has_valid_checksum());
     drop(page);
-    if meta.magic == MAGIC && meta.version != version::PAGES {
+    if meta.magic == MAGIC && !(version::FIRST_PAGES..=version::PAGES).contains(&meta.version) {
         fail(
             Code::ERRCODE_FEATURE_NOT_SUPPORTED,
             format!(
-                "index \"{}\" has format version {}, and this release reads {}",
+                "index \"{}\" has format version {}, and this release reads up to {}",
                 file.relation.name(),
                 meta.version,
                 version::PAGES
@@ -92,8 +98,12 @@ impl<'a> Pages<'a> {
         Self { file, meta, chain, capacity: PageImage::capacity(chain) }
     }
 
-    pub fn code_size(self) -> usize {
-        if let Chain::List { code_size, .. } = self.chain { code_size } else { 0 }
+    pub fn layout(self) -> RowLayout {
+        if let Chain::List { layout, .. } = self.chain { layout } else { RowLayout::default() }
+    }
+
+    pub fn item_size(self) -> usize {
+        self.chain.item_size()
     }
 
     fn holds(self, image: &PageImage) -> bool {
@@ -114,7 +124,14 @@ impl<'a> Pages<'a> {
     }
 
     pub fn share(self, block: u32) -> Result<Locked<'a>, Superseded> {
-        Some(self.file.pin(block).share()).filter(|page| self.holds(page.image())).ok_or_else(|| self.mismatch(block))
+        self.lock(self.file.pin(block))
+    }
+
+    #[inline]
+    pub fn lock(self, pinned: Pinned<'a>) -> Result<Locked<'a>, Superseded> {
+        let page = pinned.share();
+        let block = page.block();
+        Some(page).filter(|page| self.holds(page.image())).ok_or_else(|| self.mismatch(block))
     }
 
     /// For writers, under whom the generation cannot change.
@@ -129,19 +146,15 @@ impl<'a> Pages<'a> {
     /// Visits each page under a share lock, so `visit` must not read other pages.
     pub fn walk(self, head: u32, mut visit: impl FnMut(&Locked)) -> Result<(), Superseded> {
         let (mut ahead, mut steps) = ((head != NO_BLOCK).then(|| self.file.pin(head)), 0_u32);
+        let after_keys = HEADER_SIZE + self.capacity * self.layout().keys_size()..PAGE_SIZE;
         while let Some(pinned) = ahead.take() {
             check_interrupts();
-            let page = pinned.share();
-            let block = page.block();
-            if !self.holds(page.image()) {
-                drop(page);
-                return Err(self.mismatch(block));
-            }
+            let page = self.lock(pinned)?;
             // Pinning takes no content lock, and the page that follows arrives in the cache while this one is read.
             let next = page.image().opaque().next;
-            ahead = (next != NO_BLOCK).then(|| self.file.pin(next)).inspect(|next| next.prefetch());
+            ahead = (next != NO_BLOCK).then(|| self.file.pin(next)).inspect(|next| next.prefetch(after_keys.clone()));
             visit(&page);
-            self.count_step(&mut steps, block);
+            self.count_step(&mut steps, page.block());
         }
         Ok(())
     }
@@ -233,7 +246,7 @@ impl<'a> Appender<'a> {
 
     /// Writes the items, as many to a page as fit. Returns the head.
     pub fn write_all(mut self, bytes: &[u8]) -> u32 {
-        let size = self.pages.chain.item_size();
+        let size = self.pages.item_size();
         for part in bytes.chunks(self.pages.capacity * size) {
             let mut image = self.pages.blank();
             image.body_mut()[..part.len()].copy_from_slice(part);

@@ -7,7 +7,7 @@ use dbin_core::summary::{MAX_QUERIES, TableSummary, row_hash};
 use dbin_core::training::{GroundTruth, Origin};
 use dbin_core::transform::{Transform, to_f32};
 
-use super::source::Source;
+use super::source::{Source, SourceRow};
 use crate::pg::error::OrRaise;
 use crate::pg::host::workers;
 use crate::pg::process::maintenance_memory;
@@ -115,8 +115,8 @@ impl Sampled {
         let mut summary = TableSummary::new(if purpose == Purpose::Fit { options.clusters } else { Some(0) });
         let (mut sorter, mut single, mut labels) =
             (Sorter::new(eighths_of_memory(SAMPLE_EIGHTHS)), Vec::new(), Vec::new());
-        source.scan(&options.metric, dimensions, &mut |_, row, label| {
-            let Some(row) = row else { return };
+        source.scan(&options.metric, dimensions, &mut |SourceRow { vector, cluster: label, .. }| {
+            let Some(row) = vector else { return };
             if summary.rows() == 0 {
                 options.check_dimensions(row.len()).or_raise();
             }
@@ -185,8 +185,8 @@ impl Sampled {
     ) -> (Model, Queries) {
         let (queries, bound) = (self.held_out(clusters), self.summary.held_out_bound(clusters));
         let mut from_labels = ModelFromLabels::new(options, clusters, &self.summary, &mut self.rows);
-        source.scan(&options.metric, Some(self.summary.dimensions()), &mut |_, row, label| {
-            if let (Some(row), Some(label)) = (row, label.filter(|label| *label < clusters)) {
+        source.scan(&options.metric, Some(self.summary.dimensions()), &mut |row| {
+            if let (Some(row), Some(label)) = (row.vector, row.cluster.filter(|label| *label < clusters)) {
                 from_labels.add(row, label, Some(row_hash(row, options.seed)) <= bound);
             }
         });

@@ -1,122 +1,110 @@
-//! Runs the core's search over an index's pages.
+//! Runs the core's search over the pages of one index, or of several as one.
 
-use std::collections::BinaryHeap;
+use std::cell::RefCell;
 
 use dbin_core::format::code::{CodeBlock, Tid};
 use dbin_core::format::page::List;
-use dbin_core::metric::Metric;
+use dbin_core::mask::Mask;
 use dbin_core::search::{
-    Answer, Correction, IndexView, LeftOut, Neighbour, Request, Search, Store, Superseded, full_scan,
+    self, Answer, Correction, IndexView, LeftOut, Request, Search, Store, Superseded, full_scan, search_union,
 };
 
+use super::masked::MaskedReader;
 use super::open::Index;
-use super::source::KeyReader;
-use crate::pg::build_scan::BuildScan;
-use crate::pg::expression::Getter;
-use crate::pg::heap::Fetcher;
-use crate::pg::memory::TempContext;
-use crate::pg::policy::Policy;
-use crate::pg::relation::Relation;
-use crate::pg::saved_snapshot::SavedSnapshot;
-use crate::pg::snapshot::Snapshot;
-use crate::pg::statistics::note_entry;
-use crate::pg::toast::Detoaster;
 
-/// Gives a row's true distance from the query, or `None` if the row is dead or filtered out.
-pub type TrueDistance<'a> = dyn FnMut(Tid) -> Option<f64> + 'a;
+/// Gives the true distance from the query of a row of the part with this number, or `None` if it is dead or filtered out.
+pub type TrueDistance<'a> = dyn FnMut(usize, Tid) -> Result<Option<f64>, Superseded> + 'a;
 
-pub struct IndexStore<'a, 'd> {
+/// An index, and what a search of it heeds.
+#[derive(Clone, Copy)]
+pub struct Part<'a> {
     pub index: &'a Index<'a>,
-    pub distance: &'a mut TrueDistance<'d>,
+    pub mask: &'a Mask,
+    pub correction: Correction<'a>,
+    pub left_out: Option<&'a LeftOut>,
+    /// False if they were made for another distance than the one that is asked for.
+    pub uses_codes: bool,
 }
 
-impl Store for IndexStore<'_, '_> {
+impl<'a> Part<'a> {
+    pub fn new(index: &'a Index<'a>) -> Self {
+        Self { index, mask: Mask::NONE, correction: Correction::NONE, left_out: None, uses_codes: true }
+    }
+}
+
+pub struct IndexStore<'a, D> {
+    index: &'a Index<'a>,
+    /// `None` if its mask passes all rows.
+    masked: Option<MaskedReader>,
+    distance: D,
+}
+
+impl<'a, D: FnMut(Tid) -> Result<Option<f64>, Superseded>> IndexStore<'a, D> {
+    pub fn new(index: &'a Index<'a>, mask: &Mask, distance: D) -> Result<Self, Superseded> {
+        Ok(Self { index, masked: (!mask.passes_all()).then(|| MaskedReader::new(index)).transpose()?, distance })
+    }
+}
+
+impl<D: FnMut(Tid) -> Result<Option<f64>, Superseded>> Store for IndexStore<'_, D> {
     fn scan(&mut self, list: List, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded> {
         self.index.scan_list(list, |_, codes| visit(codes))
     }
 
-    fn distance(&mut self, tid: Tid) -> Option<f64> {
+    fn scan_passing(&mut self, list: List, mask: &Mask, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded> {
+        match &mut self.masked {
+            Some(masked) => masked.scan(self.index, list, mask, visit),
+            None => self.scan(list, visit),
+        }
+    }
+
+    fn excludes(&self, list: List, mask: &Mask) -> bool {
+        self.masked.as_ref().is_some_and(|masked| masked.excludes(self.index, list, mask))
+    }
+
+    fn distance(&mut self, tid: Tid) -> Result<Option<f64>, Superseded> {
         (self.distance)(tid)
     }
 }
 
-/// `query` has the index's dimensions, and the metric admits it.
+/// The answers hold the `k` nearest rows of all the parts, and maybe more. `query` has the indexes' dimensions, and their
+/// metric admits it.
 pub fn search(
-    index: &Index,
+    parts: &[Part],
     query: &[f64],
     request: Request,
-    correction: Correction,
-    left_out: &LeftOut,
     distance: &mut TrueDistance,
-) -> Result<Answer, Superseded> {
-    let mut store = IndexStore { index, distance };
-    if let Some(prepared) = index.model_for(request)? {
-        let stats = index.stats()?;
-        let view = IndexView { prepared, calibration: &index.generation.calibration, stats: &stats, correction };
-        if let Some(search) = Search::new(view, query, request, left_out) {
-            return search.run(view, &mut store);
+) -> Result<Vec<Answer>, Superseded> {
+    let mut models = Vec::with_capacity(parts.len());
+    for Part { index, uses_codes, .. } in parts {
+        let prepared = index.model_for(request)?.filter(|_| *uses_codes);
+        models.push(prepared.map(|prepared| Ok((prepared, index.stats()?))).transpose()?);
+    }
+    let count = models.iter().flatten().count().max(1);
+    let request =
+        Request { parts: count, max_rows: request.max_rows.map(|rows| rows.div_ceil(count as u64)), ..request };
+
+    let (distance, nothing) = (&RefCell::new(distance), LeftOut::default());
+    let (mut searches, mut full_scans) = (Vec::new(), Vec::new());
+    for (number, (&Part { index, mask, correction, left_out, .. }, model)) in parts.iter().zip(&models).enumerate() {
+        let (calibration, left_out) = (&index.generation.calibration, left_out.unwrap_or(&nothing));
+        let mut store = IndexStore::new(index, mask, move |tid| distance.borrow_mut()(number, tid))?;
+        let view = model.as_ref().map(|(prepared, stats)| IndexView { prepared, calibration, stats, correction, mask });
+        match view.and_then(|view| Some((view, Search::new(view, query, request, left_out)?))) {
+            Some((view, search)) => searches.push(search::Part { search, view, store }),
+            None => {
+                let alone = Request { parts: 1, ..request };
+                full_scans.push((number, full_scan(&mut store, index.meta.clusters as usize, mask, alone, left_out)?));
+            }
         }
     }
-    full_scan(&mut store, index.meta.clusters as usize, request, left_out)
-}
-
-/// Makes no use of the codes.
-pub fn search_every_row(index: &Index, request: Request, distance: &mut TrueDistance) -> Result<Answer, Superseded> {
-    full_scan(&mut IndexStore { index, distance }, index.meta.clusters as usize, request, &LeftOut::default())
-}
-
-/// Makes no use of the index, but for its predicate.
-pub fn search_table(scan: BuildScan, k: usize, distance: &mut TrueDistance) -> Answer {
-    // The scan runs as the table's owner, and the distance must not.
-    let (mut tids, mut nearest) = (Vec::new(), BinaryHeap::new());
-    scan.run(&mut |tid, _| tids.push(tid));
-    for &tid in &tids {
-        nearest.extend(distance(tid).map(|distance| Neighbour { distance, tid }));
-        if nearest.len() > k {
-            nearest.pop();
+    let mut answers = match searches.pop_if(|_| count == 1) {
+        Some(search::Part { search, view, mut store }) => vec![search.run(view, &mut store)?],
+        None => {
+            let known: Vec<f64> =
+                full_scans.iter().flat_map(|(_, answer)| &answer.rows).map(|row| row.distance).collect();
+            search_union(&mut searches, request.k, &known)?
         }
-    }
-    Answer::exact(nearest.into_sorted_vec(), tids.len() as u64)
-}
-
-/// Reads the vectors of rows that a snapshot sees.
-pub struct Vectors<'a> {
-    table: &'a Relation,
-    pub fetcher: Fetcher<'a>,
-    key: Getter,
-    reader: KeyReader<'a>,
-    temp: TempContext,
-    detoaster: Detoaster,
-    pub policy: Option<&'a Policy<'a>>,
-    /// Hides the rows that were written after it.
-    pub earlier: Option<SavedSnapshot>,
-    /// The index whose statistics count the rows visited.
-    pub counted_in: Option<&'a Relation>,
-}
-
-impl<'a> Vectors<'a> {
-    pub fn new(table: &'a Relation, index: &'a Relation, snapshot: Snapshot<'a>) -> Self {
-        let (fetcher, key, reader) =
-            (Fetcher::new(table, snapshot), Getter::key_of(index), KeyReader::new(index, None));
-        let (temp, detoaster) = (TempContext::new(), Detoaster::new(reader.vector_type));
-        Self { table, fetcher, key, reader, temp, detoaster, policy: None, earlier: None, counted_in: None }
-    }
-
-    /// Maps the vector of the row's visible version. `None` if no version is visible, or it has no vector that the metric admits.
-    pub fn map<R>(&mut self, tid: Tid, metric: &Metric, work: impl FnOnce(&[f64]) -> R) -> Option<R> {
-        let Self { table, fetcher, key, reader, temp, detoaster, policy, earlier, counted_in } = self;
-        let (snapshot, version) = (fetcher.snapshot(), fetcher.fetch(tid));
-        counted_in.inspect(|index| note_entry(index, version.is_some()));
-        let version = version.filter(|version| {
-            policy.is_none_or(|policy| policy.allows(table.oid(), version.tid()))
-                && earlier.as_ref().is_none_or(|earlier| earlier.saw(*version, snapshot))
-        })?;
-        let key = key.get(version).map(|key| detoaster.flatten(key));
-        temp.run(|_| reader.read(key, metric, Some(version.tid())).map(work))
-    }
-
-    pub fn distance(&mut self, tid: Tid, metric: &Metric, query: &[f64]) -> Option<f64> {
-        self.reader.dimensions = Some(query.len());
-        self.map(tid, metric, |vector| metric.distance(vector, query))
-    }
+    };
+    full_scans.into_iter().for_each(|(number, answer)| answers.insert(number, answer));
+    Ok(answers)
 }

@@ -1,11 +1,12 @@
 //! Where a fit or a build gets its vectors, with errors that name the column and the row.
 
 use dbin_core::encoder::Encoder;
-use dbin_core::format::code::Tid;
+use dbin_core::format::code::{IndexEntry, Tid};
 use dbin_core::metric::Metric;
 use dbin_core::transform::Transform;
 use pgrx::pg_sys::Oid;
 
+use super::filters::{FilterSample, Filters};
 use crate::pg::build_scan::{BuildScan, index_types};
 use crate::pg::datum::Value;
 use crate::pg::error::{Code, fail};
@@ -14,8 +15,25 @@ use crate::pg::syscache::type_name;
 use crate::pg::tid::show_tid;
 use crate::pg::vector::{VectorError, VectorType, check};
 
-/// Receives a row's TID, its vector unless it has none that the metric admits, and its cluster if known.
-pub type Visit<'a> = dyn FnMut(Tid, Option<&[f64]>, Option<usize>) + 'a;
+#[derive(Clone, Copy, Default)]
+pub struct SourceRow<'r> {
+    pub tid: Tid,
+    /// `None` if it has none that the metric admits.
+    pub vector: Option<&'r [f64]>,
+    /// If that is known.
+    pub cluster: Option<usize>,
+    /// Those of the index's columns, where the source is an index's.
+    pub values: &'r [Option<Value<'r>>],
+}
+
+impl SourceRow<'_> {
+    /// For a row of the null list.
+    pub fn entry_without_distance(&self) -> IndexEntry {
+        IndexEntry::without_distance(self.tid, matches!(self.values, [None, ..]))
+    }
+}
+
+pub type Visit<'a> = dyn FnMut(SourceRow) + 'a;
 
 pub trait Source {
     /// Every vector must have `dimensions` elements, or if that is not given, as many as the first.
@@ -23,8 +41,8 @@ pub trait Source {
 
     /// Passes the rows through an encoder for the sake of its calibration alone.
     fn show_to(&mut self, encoder: &mut Encoder, transform: &Transform) {
-        self.scan(transform.metric(), Some(transform.dimensions()), &mut |tid, values, _| {
-            values.into_iter().for_each(|values| encoder.add(tid, values, None, &mut |_, _, _| {}));
+        self.scan(transform.metric(), Some(transform.dimensions()), &mut |row| {
+            row.vector.into_iter().for_each(|vector| encoder.add(row.tid, vector, None, &mut |_, _, _| {}));
         });
     }
 }
@@ -54,7 +72,7 @@ pub struct KeyReader<'a> {
 
 impl<'a> KeyReader<'a> {
     pub fn new(index: &'a Relation, dimensions: Option<usize>) -> Self {
-        let key = index_types(index)[0].expect("an index has a key");
+        let key = index_types(index).next().expect("an index has a key");
         let vector_type =
             VectorType::of(key).unwrap_or_else(|| wrong_type(format!("the key of index \"{}\"", index.name()), key));
         Self { index, vector_type, dimensions, values: Vec::new() }
@@ -82,24 +100,32 @@ impl<'a> KeyReader<'a> {
 /// The rows that an index must cover.
 pub struct IndexedRows<'a> {
     pub scan: BuildScan<'a>,
-    /// The included column is the table's `cluster_id`.
+    /// The first included column is the table's `cluster_id`.
     pub labelled: bool,
     /// The live rows of the table, as of the last scan.
     pub live: f64,
+    /// Is shown each row.
+    pub filter_sample: Option<FilterSample>,
 }
 
 impl<'a> IndexedRows<'a> {
     pub fn new(scan: BuildScan<'a>) -> Self {
-        Self { scan, labelled: false, live: 0.0 }
+        Self { scan, labelled: false, live: 0.0, filter_sample: None }
+    }
+
+    /// Ends the sample.
+    pub fn take_filters(&mut self) -> Filters {
+        self.filter_sample.take().map(FilterSample::finish).unwrap_or_default()
     }
 }
 
 impl Source for IndexedRows<'_> {
     fn scan(&mut self, metric: &Metric, dimensions: Option<usize>, visit: &mut Visit) {
         let mut reader = KeyReader::new(self.scan.index, dimensions);
-        self.live = self.scan.run(&mut |tid, [key, included]| {
-            let label = included.filter(|_| self.labelled).and_then(Value::to_integer);
-            visit(tid, reader.read(key, metric, Some(tid)), label.and_then(|label| label.try_into().ok()));
+        self.live = self.scan.run(&mut |tid, values| {
+            self.filter_sample.iter_mut().for_each(|sample| sample.observe(tid, values));
+            let cluster = self.labelled.then(|| values[1]?.to_integer()?.try_into().ok()).flatten();
+            visit(SourceRow { tid, vector: reader.read(values[0], metric, Some(tid)), cluster, values });
         });
     }
 }

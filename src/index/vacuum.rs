@@ -1,11 +1,17 @@
 //! Removes dead rows. A row never moves to another page, so a search that runs meanwhile misses none.
 
 use dbin_core::format::code::Tid;
+use dbin_core::format::directory::Stripes;
+use dbin_core::format::keys::Key;
 use dbin_core::format::page::{NO_BLOCK, Page};
 
 use super::insert::Unreported;
 use super::open::{Index, under_lock};
 use crate::pg::process::vacuum_delay;
+
+/// New rows cannot use the room on pages that a stripe describes. A list gives up its stripes for that room once it is one
+/// part in so many of those pages.
+const WORTHWHILE_ROOM: usize = 4;
 
 #[derive(Default)]
 pub struct Counts {
@@ -17,44 +23,59 @@ pub struct Counts {
 pub fn bulk_delete(index: &Index, mut is_dead: impl FnMut(Tid) -> bool) -> Counts {
     let mut counts = Counts::default();
     for list in index.meta.lists() {
-        let (pages, code_size) = (index.pages(list), index.code_size(list));
-        let (mut block, mut first_with_room, mut last, mut steps) = (index.head(list), None, NO_BLOCK, 0);
+        let (pages, stripes) = (index.pages(list), under_lock(index.directory().entry(list)).stripes);
+        let (layout, mut rooms) = (pages.layout(), Vec::new());
+        let (mut block, mut steps) = (index.directory().head(list), 0);
         let (mut reported, mut removed, mut unreported) = (0, 0, Vec::new());
         while block != NO_BLOCK {
             vacuum_delay();
             pages.count_step(&mut steps, block);
             // `is_dead` may write to temporary files, so it is asked with no page locked. Only VACUUM takes rows off
             // a page, so the rows keep their slots.
-            let tids: Vec<Tid> = under_lock(pages.share(block)).image().code_block(code_size).tids().collect();
+            let tids: Vec<Tid> = under_lock(pages.share(block)).image().code_block(layout).tids().collect();
             let dead: Vec<bool> = tids.into_iter().map(&mut is_dead).collect();
             let mut page = pages.exclusive(block);
             if dead.contains(&true) {
                 let before = *page.image();
-                let codes = before.code_block(code_size);
+                let codes = before.code_block(layout);
                 unreported.push(Unreported::of(&codes.norms[before.opaque().reported.into()..]));
                 let live: Vec<usize> = (0..codes.rows()).filter(|&slot| dead.get(slot) != Some(&true)).collect();
                 removed += codes.rows() - live.len();
                 index.file.edit(&mut page, |image| {
                     for (to, &from) in live.iter().enumerate() {
-                        image.put_row(to, codes.entry(from), &codes.codes[from * code_size..][..code_size]);
+                        let keys: Vec<Key> = codes.keys_of(from).collect();
+                        image.put_row(to, codes.entry(from), codes.code(from, layout.code_size), &keys);
                     }
-                    image
-                        .edit_opaque(|opaque| (opaque.count, opaque.reported) = (live.len() as u16, live.len() as u16));
+                    image.edit_opaque(|opaque| {
+                        (opaque.count, opaque.reported) = (live.len() as u16, live.len() as u16);
+                        opaque.changes = opaque.changes.saturating_add(1);
+                    });
                 });
             }
             let opaque = page.image().opaque();
             counts.kept += u64::from(opaque.count);
             reported += u32::from(opaque.reported);
-            first_with_room = first_with_room.or((usize::from(opaque.count) < pages.capacity).then_some(block));
-            (last, block) = (block, opaque.next);
+            rooms.push((block, pages.capacity - usize::from(opaque.count)));
+            block = opaque.next;
         }
         counts.removed += removed as u64;
         if removed > 0 {
-            index.edit_directory_entry(list, |entry| {
+            let (stripes_stay, insert_block) = place_for_new_rows(&rooms, pages.capacity, stripes);
+            index.directory().edit(list, |entry| {
+                entry.stripes = if stripes_stay { entry.stripes } else { Stripes::NONE };
                 unreported.iter().for_each(|rows| rows.add_to(&mut entry.stats));
-                (entry.stats.present, entry.insert_block) = (reported, first_with_room.unwrap_or(last));
+                (entry.stats.present, entry.insert_block) = (reported, insert_block);
             });
         }
     }
     counts
+}
+
+/// Whether a list keeps its stripes, and its new insert block. `rooms` has each page's block and free slots.
+fn place_for_new_rows(rooms: &[(u32, usize)], capacity: usize, stripes: Stripes) -> (bool, u32) {
+    let described = rooms.iter().position(|(block, _)| stripes.exist() && *block == stripes.tail_block);
+    let room_before = |tail: usize| rooms[..tail].iter().map(|(_, room)| room).sum::<usize>();
+    let tail = described.filter(|&tail| WORTHWHILE_ROOM * room_before(tail) <= tail * capacity);
+    let open = &rooms[tail.unwrap_or(0)..];
+    (tail.is_some(), open.iter().find(|(_, room)| *room > 0).unwrap_or(&open[open.len() - 1]).0)
 }

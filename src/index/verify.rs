@@ -1,8 +1,14 @@
 //! Checks an index against its table, in the manner of amcheck.
 
-use dbin_core::format::code::{IndexEntry, Tid};
-use dbin_core::format::page::List;
+use bytemuck::{Pod, Zeroable};
+use dbin_core::format::code::{CodeBlock, IndexEntry, Tid};
+use dbin_core::format::directory::DirectoryEntry;
+use dbin_core::format::keys::{Key, NULL_KEY};
+use dbin_core::format::page::{List, Page};
+use dbin_core::format::stripe::{Frame, short_tid};
 use dbin_core::search::Superseded;
+use pgrx::pg_sys::BlockNumber;
+use rustc_hash::FxHashMap;
 
 use super::open::Index;
 use super::pages::damaged;
@@ -22,6 +28,16 @@ pub struct Verified {
     pub entries: u64,
 }
 
+/// What is sorted of an entry, before its keys and its code.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Found {
+    entry: IndexEntry,
+    list: u32,
+    /// 1 if the zone map and the stripes would lead a filtered search to it.
+    is_reachable: u32,
+}
+
 /// There are two at once.
 fn new_sorter() -> Sorter {
     Sorter::new(maintenance_memory() / 2)
@@ -29,26 +45,33 @@ fn new_sorter() -> Sorter {
 
 /// Raises an error at the first fault. Only rows that the snapshot sees are checked, so writers may go on.
 pub fn verify(table: &Relation, relation: &Relation, snapshot: Snapshot) -> Verified {
-    Index::with(relation, |index| {
-        let mut verified = Verified { pages: 0, rows: 0, entries: 0 };
+    Index::with(relation, |before| {
+        let (mut verified, filters) = (Verified { pages: 0, rows: 0, entries: 0 }, before.filters()?);
         // The table is read first, and the index opened again: each row that the table shows was in it by then.
         let mut live = new_sorter();
-        let mut rows = IndexedRows::new(BuildScan::under(snapshot, table, relation));
-        rows.scan(index.generation.metric(), None, &mut |tid, values, _| {
-            live.push(tid, &[bytemuck::cast_slice(values.unwrap_or_default())])
-        });
+        IndexedRows::new(BuildScan::under(snapshot, table, relation)).scan(
+            before.generation.metric(),
+            None,
+            &mut |row| {
+                let (keys, is_null) = (filters.keys(row.values), row.values[0].is_none());
+                let vector = bytemuck::cast_slice(row.vector.unwrap_or_default());
+                live.push(row.tid, &[&[is_null.into()], bytemuck::cast_slice(&keys), vector])
+            },
+        );
         let index = &Index::open(relation);
+        if index.meta.generation_id != before.meta.generation_id && !filters.all().is_empty() {
+            return Err(Superseded);
+        }
         index.check_cached_pages()?;
         let mut entries = read_entries(index, &mut verified)?;
         index.check_age(snapshot);
         let radii: Vec<f32> = index.stats()?.clusters.iter().map(|cluster| cluster.radius).collect();
-
-        let mut next = entries.pop();
-        while let Some((tid, values)) = live.pop() {
+        let (stale, mut next) = (index.stale_filters()?, entries.pop());
+        while let Some((tid, row)) = live.pop() {
             let mut found = 0;
             while let Some((entry, stored)) = next.filter(|entry| entry.0 <= tid) {
                 if entry == tid {
-                    check_entry(index, tid, &bytemuck::pod_collect_to_vec(values), stored, &radii);
+                    check_entry(index, tid, row, stored, &radii, stale);
                     found += 1;
                 }
                 next = entries.pop();
@@ -62,50 +85,108 @@ pub fn verify(table: &Relation, relation: &Relation, snapshot: Snapshot) -> Veri
     })
 }
 
-/// Every entry by TID, as its list's number, its [`IndexEntry`] and its code. Walking the lists checks their pages.
+/// What a list's stripes say of one of its pages.
+struct Described {
+    frames: Vec<Frame>,
+    /// For each row, its short TID and then its short keys.
+    rows: Vec<Vec<u32>>,
+}
+
+impl Described {
+    /// Once a page `has_changed`, its rows may be in other slots.
+    fn has(&self, page: &CodeBlock, slot: usize, has_changed: bool) -> bool {
+        let keys = || page.keys_of(slot).zip(&self.frames);
+        let tid = short_tid(page.headers[slot].tid());
+        let short: Vec<u32> = [tid].into_iter().chain(keys().map(|(key, frame)| frame.shorten(key))).collect();
+        keys().all(|(key, frame)| key == NULL_KEY || frame.range.contains(key))
+            && if has_changed { self.rows.contains(&short) } else { self.rows.get(slot) == Some(&short) }
+    }
+}
+
+fn describe(
+    index: &Index,
+    list: List,
+    listed: &DirectoryEntry,
+) -> Result<FxHashMap<BlockNumber, Described>, Superseded> {
+    let (mut pages, capacity) = (FxHashMap::default(), index.pages(list).capacity);
+    if listed.stripes.exist() {
+        index.read_stripes(list, listed.stripes, |stripe| {
+            let keys = |row: usize| (0..stripe.frames.len()).map(move |column| stripe.short_keys(column)[row]);
+            for (first, &block) in (0..).step_by(capacity).zip(stripe.blocks) {
+                let rows = (first..stripe.tids.len().min(first + capacity))
+                    .map(|row| [stripe.tids[row]].into_iter().chain(keys(row)).collect());
+                pages.insert(block, Described { frames: stripe.frames.to_vec(), rows: rows.collect() });
+            }
+        })?;
+    }
+    Ok(pages)
+}
+
+/// Every entry by TID. Walking the lists checks their pages.
 fn read_entries(index: &Index, verified: &mut Verified) -> Result<Sorter, Superseded> {
     let mut sorter = new_sorter();
     for (number, list) in (0_u32..).zip(index.meta.lists()) {
-        let (insert_block, code_size) = (index.directory_entry(list)?.insert_block, index.code_size(list));
-        let (mut has_insert_block, mut entries, mut codes) = (false, Vec::new(), Vec::new());
-        index.scan_list(list, |block, page| {
-            has_insert_block |= block == insert_block;
+        let (listed, pages) = (index.directory().entry(list)?, index.pages(list));
+        let (mut described, mut entries) = (describe(index, list, &listed)?, Vec::new());
+        let (mut takes_rows, mut has_insert_block) = (!listed.stripes.exist(), false);
+        pages.walk(index.directory().head(list), |locked| {
+            let (block, page) = (locked.block(), locked.image().code_block(pages.layout()));
+            takes_rows |= block == listed.stripes.tail_block;
+            has_insert_block |= takes_rows && block == listed.insert_block;
+            let is_walked = takes_rows && (!listed.stripes.exist() || listed.stripes.tail().is_some());
+            let (described, has_changed) = (described.remove(&block), locked.image().opaque().changes != 0);
+            entries.extend((0..page.rows()).map(|slot| {
+                let keys: Vec<Key> = page.keys_of(slot).collect();
+                let is_found = is_walked || described.as_ref().is_some_and(|own| own.has(&page, slot, has_changed));
+                let found = Found {
+                    entry: page.entry(slot),
+                    list: number,
+                    is_reachable: (is_found && listed.covers(&keys)).into(),
+                };
+                let code = page.code(slot, pages.layout().code_size);
+                (found.entry.header.tid(), [bytemuck::bytes_of(&found), bytemuck::cast_slice(&keys), code].concat())
+            }));
             verified.pages += 1;
-            entries.extend((0..page.rows()).map(|slot| page.entry(slot)));
-            codes.extend_from_slice(&page.codes[..page.rows() * code_size]);
         })?;
         if !has_insert_block {
+            let block = listed.insert_block;
             damaged(
                 index.file,
-                format!("list {number} takes new rows at block {insert_block}, which is not one of its pages"),
+                format!("list {number} takes new rows at block {block}, which is not one of its pages"),
             );
         }
-        verified.entries += entries.len() as u64;
-        for (i, entry) in entries.iter().enumerate() {
-            let code = &codes[i * code_size..][..code_size];
-            sorter.push(entry.header.tid(), &[&number.to_ne_bytes(), bytemuck::bytes_of(entry), code]);
+        if let Some(block) = described.keys().min() {
+            damaged(index.file, format!("a stripe of list {number} has block {block}, which is not one of its pages"));
         }
+        verified.entries += entries.len() as u64;
+        entries.iter().for_each(|(tid, bytes)| sorter.push(*tid, &[bytes]));
     }
     Ok(sorter)
 }
 
-/// `values` is empty for a row without a vector.
-fn check_entry(index: &Index, tid: Tid, values: &[f64], stored: &[u8], radii: &[f32]) {
-    let (list, rest) = stored.split_at(size_of::<u32>());
-    let (list, (entry, code)) =
-        (bytemuck::pod_read_unaligned::<u32>(list) as usize, rest.split_at(size_of::<IndexEntry>()));
-    let entry: IndexEntry = bytemuck::pod_read_unaligned(entry);
-    let mut point = Vec::new();
-    let sound = match index.generation.prepared.as_ref().filter(|_| list < index.meta.clusters as usize) {
+/// Compares what was sorted of a `row` with what was of its entry. `stale` has a bit for each key that is not compared.
+fn check_entry(index: &Index, tid: Tid, row: &[u8], stored: &[u8], radii: &[f32], stale: u32) {
+    let keys_size = index.meta.filter_columns as usize * size_of::<Key>();
+    let (is_null, (keys, values)) = (row[0] != 0, row[1..].split_at(keys_size));
+    let (found, rest) = stored.split_at(size_of::<Found>());
+    let (Found { entry, list, is_reachable }, (stored_keys, code)) =
+        (bytemuck::pod_read_unaligned(found), rest.split_at(keys_size));
+    let (values, list, mut point) = (bytemuck::pod_collect_to_vec::<_, f64>(values), list as usize, Vec::new());
+    let has_vector = match index.generation.prepared.as_ref().filter(|_| list < index.meta.clusters as usize) {
         Some(prepared) => {
             values.len() == prepared.model.transform.dimensions()
-                && prepared.model.transform.row_to_point(values, &mut point)
+                && prepared.model.transform.row_to_point(&values, &mut point)
                 && entry.norm <= radii[list]
                 && prepared.quantizer.decodes_to(entry, code, &point, prepared.model.mixture.centroid(list))
         }
-        None => values.is_empty() == (list == index.meta.number_of(List::Null)),
+        None => values.is_empty() == (list == index.meta.number_of(List::Null)) && (is_null || !entry.is_surely_null()),
     };
-    if !sound {
+    let mut pairs = keys.chunks(size_of::<Key>()).zip(stored_keys.chunks(size_of::<Key>())).enumerate();
+    let has_keys = pairs.all(|(column, (own, stored))| own == stored || stale >> column & 1 == 1);
+    if !has_vector || !has_keys {
         damaged(index.file, format!("the entry for row {} in list {list} does not match the row", show_tid(tid)));
+    }
+    if is_reachable == 0 {
+        damaged(index.file, format!("the zone map or the stripes of list {list} leave out row {}", show_tid(tid)));
     }
 }

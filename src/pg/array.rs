@@ -97,9 +97,13 @@ impl Value<'_> {
         Memory::with_current(|memory| Array::of(self, memory).has_nulls())
     }
 
+    /// For an array.
+    pub fn map_elements<R>(self, work: impl FnMut(Option<Value>) -> R) -> Vec<R> {
+        Memory::with_current(|memory| Array::of(self, memory).elements().into_iter().map(work).collect())
+    }
+
     /// For an array: its elements as psql would show them.
     pub fn to_texts(self) -> Vec<Option<String>> {
-        let texts = |array: Array| array.elements().into_iter().map(|element| element.map(Value::to_text)).collect();
-        Memory::with_current(|memory| texts(Array::of(self, memory)))
+        self.map_elements(|element| element.map(Value::to_text))
     }
 }

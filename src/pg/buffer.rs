@@ -1,6 +1,7 @@
 //! Pages in shared buffers: pinned, locked, and changed only through the write-ahead log.
 
 use std::marker::PhantomData;
+use std::ops::Range;
 
 use pgrx::pg_sys::{self, BlockNumber, ForkNumber};
 
@@ -211,12 +212,15 @@ impl<'r> Pinned<'r> {
         std::mem::ManuallyDrop::new(self).buffer
     }
 
-    /// Starts moving the page into the processor's cache.
-    pub fn prefetch(&self) {
-        #[cfg(target_arch = "x86_64")]
+    /// Starts moving some `bytes` of the page into the processor's cache.
+    #[inline]
+    pub fn prefetch(&self, bytes: Range<usize>) {
         const CACHE_LINE: usize = 64;
+        let offsets = (bytes.start / CACHE_LINE * CACHE_LINE..bytes.end.min(PAGE_SIZE)).step_by(CACHE_LINE);
+        #[cfg(not(target_arch = "x86_64"))]
+        let _ = offsets;
         #[cfg(target_arch = "x86_64")]
-        for offset in (0..PAGE_SIZE).step_by(CACHE_LINE) {
+        for offset in offsets {
             use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
             // SAFETY: a prefetch reads nothing that the program can see, and the address is within the page.
             unsafe { _mm_prefetch::<_MM_HINT_T1>(self.image.cast::<i8>().add(offset)) };

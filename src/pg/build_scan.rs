@@ -15,21 +15,20 @@ use super::snapshot::Snapshot;
 use super::tid;
 use super::toast;
 
-/// The values of an index's key and of its included column, if it has one.
-pub type IndexValues<'v> = [Option<Value<'v>>; 2];
+/// Receives a row's TID, and the values of the index's key and of its included columns.
+pub type VisitValues<'a> = dyn FnMut(Tid, &[Option<Value>]) + 'a;
 
-/// The types of those two columns.
-pub fn index_types(index: &Relation) -> [Option<Oid>; 2] {
-    [1, 2].map(|number| index.descriptor().attribute(number).map(|column| column.atttypid))
+/// The types of those columns.
+pub fn index_types(index: &Relation) -> impl Iterator<Item = Oid> {
+    (1..).map_while(|number| index.descriptor().attribute(number)).map(|column| column.atttypid)
 }
 
 /// # Safety
-/// `values` and `nulls` hold an entry for each of `types` that is given, which lives for `'v`.
-pub unsafe fn index_values<'v>(types: [Option<Oid>; 2], values: *const Datum, nulls: *const bool) -> IndexValues<'v> {
-    [0, 1].map(|i| {
-        // SAFETY: as the caller promises.
-        types[i].and_then(|type_oid| unsafe { (!*nulls.add(i)).then(|| Value::new(*values.add(i), type_oid)) })
-    })
+/// `values` and `nulls` hold an entry for each of the index's columns, which lives for `'v`.
+pub unsafe fn index_values<'v>(index: &Relation, values: *const Datum, nulls: *const bool) -> Vec<Option<Value<'v>>> {
+    // SAFETY: as the caller promises.
+    let value = |(i, type_oid)| unsafe { (!*nulls.add(i)).then(|| Value::new(*values.add(i), type_oid)) };
+    index_types(index).enumerate().map(value).collect()
 }
 
 enum Rows<'a> {
@@ -45,9 +44,9 @@ pub struct BuildScan<'a> {
 }
 
 struct Visitor<'a> {
-    types: [Option<Oid>; 2],
+    index: &'a Relation,
     temp: TempContext,
-    visit: &'a mut dyn FnMut(Tid, IndexValues),
+    visit: &'a mut VisitValues<'a>,
 }
 
 unsafe extern "C-unwind" fn visit_row(
@@ -61,14 +60,14 @@ unsafe extern "C-unwind" fn visit_row(
     // SAFETY: `BuildScan::run` passed its visitor, and the scan passes one value for each index column.
     unsafe {
         guard(|| {
-            let Visitor { types, temp, visit } = &mut *state.cast::<Visitor>();
+            let Visitor { index, temp, visit } = &mut *state.cast::<Visitor>();
             temp.run(|memory| {
-                let [mut key, included] = index_values(*types, values, nulls);
-                if let Some(stored) = key.filter(|key| !alive && toast::is_out_of_line(*key)) {
-                    let Some(read) = toast::of_dying_row(stored, memory) else { return };
-                    key = Some(read);
+                let mut values = index_values(index, values, nulls);
+                for stored in values.iter_mut().flatten().filter(|value| !alive && toast::is_out_of_line(**value)) {
+                    let Some(read) = toast::of_dying_row(*stored, memory) else { return };
+                    *stored = read;
                 }
-                visit(tid::from_pointer(*row), [key, included]);
+                visit(tid::from_pointer(*row), &values);
             });
         });
     }
@@ -86,8 +85,8 @@ impl<'a> BuildScan<'a> {
     }
 
     /// Returns the number of live rows in the table. `visit` runs as the table's owner.
-    pub fn run(&self, visit: &mut dyn FnMut(Tid, IndexValues)) -> f64 {
-        let mut visitor = Visitor { types: index_types(self.index), temp: TempContext::new(), visit };
+    pub fn run(&self, visit: &mut VisitValues) -> f64 {
+        let mut visitor = Visitor { index: self.index, temp: TempContext::new(), visit };
         let (table, index, state) = (self.table.raw(), self.index.raw(), (&raw mut visitor).cast());
         match self.rows {
             // SAFETY: the callback gets the visitor back, and is not called after the scan returns.

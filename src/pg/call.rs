@@ -137,6 +137,14 @@ impl<'c> Call<'c> {
         T::take(self)
     }
 
+    /// For a last argument, which the function lacks until `ALTER EXTENSION dbin UPDATE` has added it.
+    pub fn next_if_declared<T>(&self) -> Option<T>
+    where
+        Option<T>: Arguments<'c>,
+    {
+        (self.taken.get() < self.info().nargs as usize).then(|| self.next::<Option<T>>()).flatten()
+    }
+
     pub fn memory(&self) -> Memory<'c> {
         self.memory
     }

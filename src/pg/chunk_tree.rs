@@ -125,7 +125,7 @@ impl Root {
             block = node.tuple(node.slot_of(key)?)?.block();
         }
         let page = index.pin(block);
-        page.prefetch();
+        page.prefetch(0..PAGE_SIZE);
         let page = page.share();
         let leaf = Node::new(page.image(), 0)?;
         let wanted = |(slot, number)| {

@@ -73,6 +73,13 @@ impl<'v> Value<'v> {
         self.is(pg_sys::INT8OID).then(|| self.datum.value() as i64)
     }
 
+    /// `None` unless the value is a `double precision` or a `real`.
+    pub fn to_double(self) -> Option<f64> {
+        let word = self.datum.value() as u64;
+        let single = || self.is(pg_sys::FLOAT4OID).then(|| f32::from_bits(word as u32).into());
+        self.is(pg_sys::FLOAT8OID).then(|| f64::from_bits(word)).or_else(single)
+    }
+
     /// `None` unless the value is a `tid`.
     pub fn to_tid(self) -> Option<Tid> {
         // SAFETY: a tid is passed as a pointer to an item pointer.

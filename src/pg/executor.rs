@@ -1,19 +1,19 @@
-//! A custom scan's node in the executor: its expressions, its filter, its result row and its lines in EXPLAIN.
+//! A custom scan's node in the executor: its expressions, its filter and its result row.
 
-use std::ffi::{CStr, c_void};
+use std::ffi::c_void;
 use std::ptr::null_mut;
 
 use dbin_core::format::code::Tid;
 use pgrx::pg_sys::{self, CustomScanState, Datum, ExprContext, Oid, OpExpr, PlanState, RangeTblEntry};
 
 use super::datum::Value;
-use super::encoding::{from_server, to_server};
 use super::guard::guard;
 use super::heap::{Fetcher, Row};
 use super::memory::Memory;
-use super::nodes::{Expr, Link, Node, links, list_of, make, pointers};
+use super::nodes::{Expr, Node, links, list_of, make, pointers};
 use super::relation::Relation;
 use super::snapshot::Snapshot;
+use super::tid;
 use super::toast::OwnedVector;
 use super::vector::{VectorError, VectorType};
 
@@ -28,12 +28,13 @@ links! { 'q;
     SubqueryScanState { pub child: subplan -> PlanNode<'q>, }
     EState { range_table: es_range_table -> Vec<Node<'q, RangeTblEntry>>, }
     CustomScanState {
-        plan: ss.ps.plan -> Node<'q, pg_sys::CustomScan>,
-        executor: ss.ps.state -> Node<'q, pg_sys::EState>,
+        pub(super) plan: ss.ps.plan -> Node<'q, pg_sys::CustomScan>,
+        pub(super) executor: ss.ps.state -> Node<'q, pg_sys::EState>,
     }
     CustomScan {
         expressions: custom_exprs -> Vec<Expr<'q>>,
         numbers: custom_private -> Vec<Node<'q, pg_sys::Integer>>,
+        pub(super) children: custom_plans -> Vec<Node<'q, pg_sys::Plan>>,
     }
 }
 
@@ -54,6 +55,30 @@ impl<'q> PlanNode<'q> {
         let Some((first, count)) = append.or(merge) else { return Vec::new() };
         // SAFETY: the array has so many nodes.
         (0..count as usize).map(|i| unsafe { Node::new(*first.add(i)) }).collect()
+    }
+
+    /// Those of a MergeAppend's members that pruning has left for its present pass, which has begun.
+    pub fn members_in_pass(self) -> Vec<Self> {
+        let valid = self.downcast::<pg_sys::MergeAppendState>().expect("a MergeAppend").ms_valid_subplans;
+        // SAFETY: null or a live set.
+        let is_valid = |(number, _): &(i32, Self)| unsafe { pg_sys::bms_is_member(*number, valid) };
+        (0..).zip(self.members()).filter(is_valid).map(|(_, member)| member).collect()
+    }
+
+    /// Makes the rescan that a change of its parameters has left for its next row.
+    pub fn catch_up(self) {
+        if !self.chgParam.is_null() {
+            // SAFETY: the node has begun.
+            unsafe { pg_sys::ExecReScan(self.raw()) }
+        }
+    }
+
+    /// For EXPLAIN ANALYZE: the row that this node is about to return is the `other`'s.
+    pub fn credit_row_to(self, other: Self) {
+        // SAFETY: each is null, or its node's counts.
+        if let (Some(own), Some(others)) = unsafe { (self.instrument.as_mut(), other.instrument.as_mut()) } {
+            (own.tuplecount, others.tuplecount) = (own.tuplecount - 1.0, others.tuplecount + 1.0);
+        }
     }
 
     /// Visits this node and all below it. A subplan can be reached twice.
@@ -86,14 +111,22 @@ pub struct Compiled<'q> {
 }
 
 /// A custom scan of one table, which has begun.
-pub struct ScanNode<'q>(Node<'q, CustomScanState>);
+pub struct ScanNode<'q>(pub(super) Node<'q, CustomScanState>, Filter);
+
+/// Null if there is none.
+type Filter = *mut pg_sys::ExprState;
 
 impl<'q> ScanNode<'q> {
     /// # Safety
     /// `raw` is such a node, which lives for `'q`, and there is no other wrapper for it.
     pub unsafe fn new(raw: *mut CustomScanState) -> Self {
         // SAFETY: as the caller promises.
-        Self(unsafe { Node::new(raw) })
+        Self(unsafe { Node::new(raw) }, null_mut())
+    }
+
+    pub fn plan_node(&self) -> PlanNode<'q> {
+        // SAFETY: it begins with a plain node.
+        unsafe { Node::new(self.state()) }
     }
 
     fn state(&self) -> *mut PlanState {
@@ -135,19 +168,21 @@ impl<'q> ScanNode<'q> {
     }
 
     /// Compiles the filter and the projection again, for rows in the table's own kind of slot and not in a virtual one.
+    /// The filter is the `conditions` and then the plan's, and is applied only by [`Evaluator::passes_filter`].
     ///
     /// Where the projection has `known`, a `float8`, it will take the value given to [`Self::set_known`]. To compute a distance
     /// again would double the visits to a vector that is stored out of line.
-    pub fn prepare(&mut self, known: Expr<'q>) {
-        assert_eq!(known.type_oid(), pg_sys::FLOAT8OID);
+    pub fn prepare(&mut self, conditions: &[Expr<'q>], known: Option<Expr<'q>>) {
+        assert!(known.is_none_or(|known| known.type_oid() == pg_sys::FLOAT8OID));
         let (state, table, plan) = (self.state(), self.table(), self.0.plan());
         // SAFETY: the steps of ExecInitSeqScan. Only whole targets are replaced, so no CASE surrounds the new node.
         unsafe {
             let (descriptor, slot_kind) = (table.descriptor().raw(), pg_sys::table_slot_callbacks(table.raw()));
             pg_sys::ExecInitScanTupleSlot((*state).state, state.cast(), descriptor, slot_kind);
-            (*state).qual = pg_sys::ExecInitQual(plan.scan.plan.qual, state);
+            let clauses = conditions.iter().map(|clause| clause.raw()).chain(pointers(plan.scan.plan.qual));
+            ((*state).qual, self.1) = (null_mut(), pg_sys::ExecInitQual(list_of(clauses), state));
             let targets = pointers::<pg_sys::TargetEntry>(plan.scan.plan.targetlist).into_iter().map(|target| {
-                if !pg_sys::equal((*target).expr.cast(), known.raw().cast()) {
+                if !known.is_some_and(|known| known.equals(Node::new((*target).expr.cast()))) {
                     return target;
                 }
                 let (copy, placeholder) = (pg_sys::flatCopyTargetEntry(target), make::<pg_sys::CaseTestExpr>());
@@ -197,20 +232,51 @@ impl<'q> ScanNode<'q> {
     fn evaluator(&mut self, has_row: bool) -> Evaluator<'_> {
         // SAFETY: the node's own context, which is not reset while the node is borrowed.
         let memory = unsafe { Memory::new((*self.context()).ecxt_per_tuple_memory) };
-        Evaluator { node: self.state(), context: self.context(), memory, has_row }
+        Evaluator { node: self.state(), filter: self.1, context: self.context(), memory, has_row }
     }
 
-    /// Puts the row in the node's own slot, where WHERE CURRENT OF looks for it. False if it is not visible.
-    pub fn fetch_result(&mut self, fetcher: &mut Fetcher, tid: Tid) -> bool {
-        assert!(fetcher.table().raw() == self.0.ss.ss_currentRelation);
+    /// Puts a row in the node's own slot, where WHERE CURRENT OF looks for it. Returns the TID of its version, if one is visible.
+    pub fn fetch_result(&mut self, fetcher: &mut Fetcher, address: Address) -> Option<Tid> {
+        let (table, slot) = (self.0.ss.ss_currentRelation, self.0.ss.ss_ScanTupleSlot);
+        assert!(fetcher.table().raw() == table);
         // SAFETY: `prepare` made the slot for this table, and the heap refuses any other kind.
-        unsafe { fetcher.fetch_into(tid, self.0.ss.ss_ScanTupleSlot) }
+        unsafe {
+            let is_found = match address {
+                Address::Indexed(tid) => fetcher.fetch_into(tid, slot),
+                Address::Version(tid) => pg_sys::table_tuple_fetch_row_version(
+                    table,
+                    &mut tid::to_pointer(tid),
+                    fetcher.snapshot().raw(),
+                    slot,
+                ),
+            };
+            is_found.then(|| Row::new(slot).tid())
+        }
     }
+
+    /// For the row that was last [fetched](Self::fetch_result).
+    pub fn with_result(&mut self) -> Evaluator<'_> {
+        let slot = self.0.ss.ss_ScanTupleSlot;
+        // SAFETY: the node's own slot, which only a borrower of the node fills.
+        unsafe {
+            assert!(u32::from((*slot).tts_flags) & pg_sys::TTS_FLAG_EMPTY == 0);
+            self.with_row(Row::new(slot))
+        }
+    }
+}
+
+/// Where a row is.
+#[derive(Clone, Copy)]
+pub enum Address {
+    /// As an index has it: at the first of the versions that share its entry.
+    Indexed(Tid),
+    Version(Tid),
 }
 
 /// Runs a scan's expressions. What they compute lasts for `'a`.
 pub struct Evaluator<'a> {
     node: *mut PlanState,
+    filter: Filter,
     context: *mut ExprContext,
     memory: Memory<'a>,
     has_row: bool,
@@ -225,6 +291,11 @@ impl<'a> Evaluator<'a> {
             let datum = pg_sys::ExecEvalExprSwitchContext(expression.state.raw(), self.context, &mut null);
             (!null).then(|| Value::new(datum, expression.type_oid))
         }
+    }
+
+    /// What PostgreSQL allocates for `work` is freed with the row's values.
+    pub fn in_memory<R: Send>(&self, work: impl FnOnce() -> R) -> R {
+        self.memory.enter(work)
     }
 
     /// A vector that outlives the row, with its values if they are sound.
@@ -246,7 +317,7 @@ impl<'a> Evaluator<'a> {
         assert!(self.has_row);
         // SAFETY: the node's own filter and counts.
         unsafe {
-            let passes = (*self.node).qual.is_null() || pg_sys::ExecQual((*self.node).qual, self.context);
+            let passes = self.filter.is_null() || pg_sys::ExecQual(self.filter, self.context);
             if !passes && let Some(counts) = (*self.node).instrument.as_mut() {
                 counts.nfiltered1 += 1.0;
             }
@@ -281,49 +352,5 @@ impl<'q> Operator<'q> {
         node.0.executor().memory().enter(|| unsafe { pg_sys::fmgr_info(call.opfuncid, &mut function) });
         function.fn_expr = call.raw().cast();
         Self { function, input: left.type_oid(), _call: call }
-    }
-}
-
-/// One node's lines in EXPLAIN.
-pub struct Explain<'e> {
-    output: Node<'e, pg_sys::ExplainState>,
-    names: *mut pg_sys::List,
-}
-
-impl Explain<'_> {
-    /// # Safety
-    /// These are the arguments of a custom scan's callback, and the result is used only during that.
-    pub unsafe fn new(
-        node: *mut CustomScanState,
-        ancestors: *mut pg_sys::List,
-        output: *mut pg_sys::ExplainState,
-    ) -> Self {
-        // SAFETY: as the caller promises.
-        unsafe {
-            let names = pg_sys::set_deparse_context_plan((*output).deparse_cxt, (*node).ss.ps.plan, ancestors);
-            Self { output: Link::follow(output.cast()), names }
-        }
-    }
-
-    pub fn is_analyze(&self) -> bool {
-        self.output.analyze
-    }
-
-    pub fn text(&self, label: &CStr, value: &str) {
-        // SAFETY: both are C strings.
-        unsafe { pg_sys::ExplainPropertyText(label.as_ptr(), to_server(value).as_ptr(), self.output.raw()) }
-    }
-
-    pub fn number(&self, label: &CStr, value: f64, decimals: i32) {
-        // SAFETY: the label is a C string, and there is no unit.
-        unsafe { pg_sys::ExplainPropertyFloat(label.as_ptr(), null_mut(), value, decimals, self.output.raw()) }
-    }
-
-    pub fn expression(&self, label: &CStr, expression: Expr) {
-        // SAFETY: returns a C string, or raises an error for an expression of another node.
-        let text = unsafe {
-            from_server(pg_sys::deparse_expression(expression.raw(), self.names, self.output.verbose, false))
-        };
-        self.text(label, &text);
     }
 }

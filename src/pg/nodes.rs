@@ -74,6 +74,11 @@ tagged! {
     AggState: T_AggState, AppendState: T_AppendState, CaseTestExpr: T_CaseTestExpr, Const: T_Const,
     CustomPath: T_CustomPath, CustomScan: T_CustomScan, CustomScanState: T_CustomScanState,
     IndexAmRoutine: T_IndexAmRoutine, LimitState: T_LimitState, MergeAppendState: T_MergeAppendState, OpExpr: T_OpExpr,
+    Aggref: T_Aggref, BitmapHeapPath: T_BitmapHeapPath, BitmapHeapScan: T_BitmapHeapScan,
+    BitmapIndexScanState: T_BitmapIndexScanState, BoolExpr: T_BoolExpr, BooleanTest: T_BooleanTest, IndexPath: T_IndexPath,
+    NullTest: T_NullTest, RelabelType: T_RelabelType, ScalarArrayOpExpr: T_ScalarArrayOpExpr, Var: T_Var,
+    WindowFunc: T_WindowFunc, WindowAggPath: T_WindowAggPath, ProjectionPath: T_ProjectionPath,
+    IncrementalSortPath: T_IncrementalSortPath, MergeAppendPath: T_MergeAppendPath, NestPath: T_NestPath, AppendPath: T_AppendPath,
     SubqueryScanState: T_SubqueryScanState, TriggerData: T_TriggerData,
 }
 
@@ -139,6 +144,23 @@ impl Expr<'_> {
     pub fn has_subplans(self) -> bool {
         // SAFETY: walks a live tree.
         unsafe { pg_sys::contain_subplans(self.raw()) }
+    }
+
+    /// Whether it has one value throughout a scan.
+    pub fn is_constant(self) -> bool {
+        // SAFETY: walks a live tree.
+        self.type_ == NodeTag::T_Const
+            || !unsafe { pg_sys::contain_var_clause(self.raw()) } && !self.has_subplans() && !self.is_volatile()
+    }
+
+    pub fn collation(self) -> Oid {
+        // SAFETY: it raises an error for a node that is no expression.
+        unsafe { pg_sys::exprCollation(self.raw()) }
+    }
+
+    pub fn equals(self, other: Expr) -> bool {
+        // SAFETY: compares two live trees.
+        unsafe { pg_sys::equal(self.raw().cast(), other.raw().cast()) }
     }
 
     /// It may be a whole query, or a list of clauses.

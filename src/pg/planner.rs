@@ -1,19 +1,21 @@
-//! What the planner knows of a query, and the path that dbin adds to it.
+//! What the planner knows of a query.
 
 use std::marker::PhantomData;
 
 use pgrx::pg_sys::{
-    self, IndexOptInfo, NodeTag, Oid, PathKey, PlannerInfo, Query, RangeTblEntry, RelOptInfo, SpecialJoinInfo,
-    TargetEntry, WindowClause, WindowFunc,
+    self, IndexOptInfo, Oid, PathKey, PlannerInfo, Query, RangeTblEntry, RelOptInfo, SpecialJoinInfo, TargetEntry,
+    WindowClause, WindowFunc,
 };
 
 use super::encoding::from_server;
-use super::nodes::{Expr, Link, Node, links, list_of, make};
+use super::nodes::{Expr, Link, Node, links, list_of};
 
 /// One level of a query, as it is being planned.
 pub type Root<'n> = Node<'n, PlannerInfo>;
 /// One of its tables.
 pub type Rel<'n> = Node<'n, RelOptInfo>;
+/// One of the conditions that a table's filter joins by AND.
+pub type Clause<'n> = Node<'n, pg_sys::RestrictInfo>;
 
 links! { 'n;
     PlannerInfo {
@@ -29,12 +31,14 @@ links! { 'n;
     Query {
         pub limit: limitCount -> Option<Expr<'n>>,
         pub offset: limitOffset -> Option<Expr<'n>>,
+        pub sort_keys: sortClause -> Vec<Node<'n, pg_sys::SortGroupClause>>,
+        pub group_keys: groupClause -> Vec<Node<'n, pg_sys::SortGroupClause>>,
         pub windows: windowClause -> Vec<Node<'n, WindowClause>>,
         pub targets: targetList -> Vec<Node<'n, TargetEntry>>,
     }
     RelOptInfo {
         pub indexes: indexlist -> Vec<Node<'n, IndexOptInfo>>,
-        pub filter: baserestrictinfo -> Option<Expr<'n>>,
+        restrictions: baserestrictinfo -> Vec<Clause<'n>>,
         pub relids: relids -> Relids<'n>,
         pub top_parent_relids: top_parent_relids -> Relids<'n>,
     }
@@ -42,6 +46,9 @@ links! { 'n;
         pub left: syn_lefthand -> Relids<'n>,
         pub right: syn_righthand -> Relids<'n>,
     }
+    RestrictInfo { pub expression: clause -> Expr<'n>, }
+    TargetEntry { pub expression: expr -> Expr<'n>, }
+    Aggref { pub arguments: args -> Vec<Node<'n, TargetEntry>>, }
     PathKey { pub class: pk_eclass -> Node<'n, pg_sys::EquivalenceClass>, }
 }
 
@@ -105,9 +112,39 @@ impl<'n> Root<'n> {
         }
     }
 
-    pub fn refers_to_tables(self, expression: Expr) -> bool {
-        // SAFETY: walks a live tree.
-        !unsafe { pg_sys::pull_varnos(self.raw(), expression.raw()) }.is_null()
+    /// A pathkey for a `double precision` of one table. `None` if it would order nothing.
+    pub fn ascending(self, rel: Rel<'n>, expression: Expr<'n>) -> Option<Node<'n, PathKey>> {
+        let (root, expression, less) = (self.raw(), expression.raw().cast(), Oid::from_u32(pg_sys::Float8LessOperator));
+        // SAFETY: returns a list of pathkeys.
+        let keys: Vec<Node<PathKey>> = unsafe {
+            #[cfg(feature = "pg15")]
+            let keys = pg_sys::build_expression_pathkey(root, expression, std::ptr::null_mut(), less, rel.relids, true);
+            #[cfg(not(feature = "pg15"))]
+            let keys = pg_sys::build_expression_pathkey(root, expression, less, rel.relids, true);
+            Link::follow(keys.cast())
+        };
+        keys.first().copied()
+    }
+
+    /// The share of a table's rows that are thought to pass all of these clauses.
+    pub fn selectivity(self, clauses: &[Clause]) -> f64 {
+        let (clauses, inner) = (list_of(clauses.iter().map(|clause| clause.raw())), pg_sys::JoinType::JOIN_INNER);
+        // SAFETY: they are the planner's, and not of a join.
+        unsafe { pg_sys::clauselist_selectivity(self.raw(), clauses, 0, inner, std::ptr::null_mut()) }
+    }
+
+    /// The expression with the values that its parameters and stable functions have now, as far as those are known.
+    pub fn estimate(self, expression: Expr<'n>) -> Expr<'n> {
+        // SAFETY: it returns a new tree.
+        unsafe { Node::new(pg_sys::estimate_expression_value(self.raw(), expression.raw())) }
+    }
+
+    /// That of the table that `rel` is a partition or a child of, or of the UNION ALL that it is a branch of.
+    pub fn top_parent(self, rel: Rel) -> Option<Node<'n, RangeTblEntry>> {
+        // SAFETY: the set has one member, which is in the range table.
+        (!rel.top_parent_relids().is_unset()).then(|| unsafe {
+            Node::new(*self.simple_rte_array.add(pg_sys::bms_singleton_member(rel.top_parent_relids) as usize))
+        })
     }
 
     /// For each row.
@@ -123,16 +160,6 @@ impl<'n> Root<'n> {
         // SAFETY: it only computes.
         unsafe { pg_sys::index_pages_fetched(rows, rel.pages, index.pages.into(), self.raw()) }
     }
-}
-
-/// A custom scan's path. A plan may be copied, so all that it takes on to the executor is expressions and numbers.
-pub struct CustomPath<'n> {
-    pub methods: &'static pg_sys::CustomPathMethods,
-    pub pathkey: Node<'n, PathKey>,
-    pub startup_cost: f64,
-    pub total_cost: f64,
-    pub expressions: Vec<Expr<'n>>,
-    pub numbers: Vec<i32>,
 }
 
 impl<'n> Rel<'n> {
@@ -156,21 +183,15 @@ impl<'n> Rel<'n> {
         }
     }
 
-    /// Its `custom_private` is a list of the plan's `custom_exprs` and `custom_private`.
-    pub fn add_custom_path(self, own: CustomPath<'n>) {
-        // SAFETY: the path is new, and links only to the planner's nodes. Each expression is copied, as setrefs.c may change it.
-        unsafe {
-            let expressions = list_of(own.expressions.iter().map(|node| pg_sys::copyObjectImpl(node.raw().cast())));
-            let numbers = list_of(own.numbers.iter().map(|&number| pg_sys::makeInteger(number)));
-            let custom = &mut *make::<pg_sys::CustomPath>();
-            (custom.flags, custom.methods) = (pg_sys::CUSTOMPATH_SUPPORT_PROJECTION, own.methods);
-            custom.custom_private = list_of([expressions, numbers]);
-            let path = &mut custom.path;
-            (path.pathtype, path.parent, path.pathtarget) = (NodeTag::T_CustomScan, self.raw(), self.reltarget);
-            (path.rows, path.pathkeys) = (self.rows, list_of([own.pathkey.raw()]));
-            (path.startup_cost, path.total_cost) = (own.startup_cost, own.total_cost);
-            pg_sys::add_path(self.raw(), (&raw mut *custom).cast());
-        }
+    /// The clauses of its filter that depend on the row.
+    pub fn clauses(self) -> Vec<Clause<'n>> {
+        self.restrictions().into_iter().filter(|clause| !clause.pseudoconstant).collect()
+    }
+
+    /// Whether row-level security lets the clause be tested before all others.
+    pub fn may_test_first(self, clause: Clause) -> bool {
+        // SAFETY: reads two live nodes.
+        unsafe { pg_sys::restriction_is_securely_promotable(clause.raw(), self.raw()) }
     }
 }
 
@@ -178,6 +199,12 @@ impl Node<'_, IndexOptInfo> {
     pub fn has_as_key(self, expression: Expr) -> bool {
         // SAFETY: an index has a first column.
         unsafe { pg_sys::match_index_to_operand(expression.raw(), 0, self.raw()) }
+    }
+
+    /// The table's columns that it includes.
+    pub fn included(self) -> Vec<i16> {
+        // SAFETY: there is a number for each of its columns.
+        (self.nkeycolumns..self.ncolumns).map(|column| unsafe { *self.indexkeys.add(column as usize) } as i16).collect()
     }
 
     /// Whether its operator class has this one for ORDER BY.
@@ -204,6 +231,21 @@ impl Node<'_, TargetEntry> {
 }
 
 impl<'n> Node<'n, Query> {
+    /// What one of its keys sorts or groups by.
+    pub fn key_expression(self, key: Node<pg_sys::SortGroupClause>) -> Expr<'n> {
+        // SAFETY: it raises an error for a key of another query.
+        unsafe { Node::new(pg_sys::get_sortgroupclause_expr(key.raw(), self.targetList)) }
+    }
+
+    /// Those in its select list and its ORDER BY.
+    pub fn aggregates(self) -> Vec<Node<'n, pg_sys::Aggref>> {
+        let flags = pg_sys::PVC_INCLUDE_AGGREGATES | pg_sys::PVC_RECURSE_WINDOWFUNCS | pg_sys::PVC_RECURSE_PLACEHOLDERS;
+        // SAFETY: returns a list of nodes.
+        let found: Vec<Expr> =
+            unsafe { Link::follow(pg_sys::pull_var_clause(self.targetList.cast(), flags as i32).cast()) };
+        found.into_iter().filter_map(Node::downcast).collect()
+    }
+
     /// The calls over a query's only window.
     pub fn window_functions(self, window: Node<'n, WindowClause>) -> Vec<Node<'n, WindowFunc>> {
         // SAFETY: there is a list for each number up to the one given, and a higher one raises an error.

@@ -98,6 +98,12 @@ pub(super) fn parallel_maintenance_workers() -> usize {
     unsafe { pg_sys::max_parallel_maintenance_workers as usize }
 }
 
+/// In bytes.
+pub fn work_memory() -> usize {
+    // SAFETY: a setting, read on the backend's thread.
+    unsafe { pg_sys::work_mem as usize * 1024 }
+}
+
 /// `maintenance_work_mem`, in bytes.
 pub fn maintenance_memory() -> usize {
     // SAFETY: a setting, read on the backend's thread.

@@ -114,6 +114,12 @@ impl Relation {
         Self(raw)
     }
 
+    /// Another reference to it.
+    pub fn share(&self) -> Self {
+        // SAFETY: it is open and locked.
+        unsafe { Self::borrow(self.0) }
+    }
+
     /// Changes when the relation is rewritten or rebuilt.
     pub fn file_number(&self) -> Oid {
         self.class().relfilenode
@@ -232,7 +238,7 @@ impl Relation {
     }
 
     /// Whether the column is generated when it is read.
-    pub(super) fn is_virtual(&self, number: i16) -> bool {
+    pub fn is_virtual(&self, number: i16) -> bool {
         self.descriptor().attribute(number).is_some_and(|column| column.attgenerated as u8 == b'v')
     }
 
@@ -287,6 +293,12 @@ impl Relation {
     pub fn check_not_in_use(&self, action: &CStr) {
         // SAFETY: the relation is open.
         unsafe { pg_sys::CheckTableNotInUse(self.0, action.as_ptr()) };
+    }
+
+    /// As VACUUM or ANALYZE last found. If they have found none, as many as there can be.
+    pub fn rows_per_page(&self) -> usize {
+        let (rows, pages) = (self.class().reltuples, self.class().relpages);
+        if rows > 0.0 && pages > 0 { (rows / pages as f32).ceil() as usize } else { u16::MAX.into() }
     }
 
     pub fn access_method(&self) -> Oid {

@@ -25,6 +25,7 @@ lookups! {
     pub fn has_rights_of(member: Oid, role: Oid) -> bool = has_privs_of_role;
     pub fn function_of_operator(operator: Oid) -> Oid = get_opcode;
     pub(super) fn schema_of_function(function: Oid) -> Oid = get_func_namespace;
+    pub(super) fn is_deterministic(collation: Oid) -> bool = get_collation_isdeterministic;
     /// 0 if there is no such relation.
     pub(super) fn relkind(relation: Oid) -> c_char = get_rel_relkind;
     fn element_or_invalid(type_oid: Oid) -> Oid = get_element_type;
@@ -64,6 +65,10 @@ pub fn function_name(function: Oid) -> Option<String> {
     name(pg_sys::get_func_name, function)
 }
 
+pub(super) fn collation_name(collation: Oid) -> Option<String> {
+    name(pg_sys::get_collation_name, collation)
+}
+
 pub(super) fn relation_name(relation: Oid) -> Option<String> {
     name(pg_sys::get_rel_name, relation)
 }
@@ -76,6 +81,13 @@ pub(super) fn database_exists(database: Oid) -> bool {
 /// Quoted for use in SQL.
 pub(super) fn schema_name(schema: Oid) -> String {
     quote_name(&name(pg_sys::get_namespace_name, schema).expect("the schema of an object in use exists"))
+}
+
+pub fn type_and_collation(table: Oid, column: i16) -> (Oid, Oid) {
+    let (mut type_oid, mut collation) = (Oid::INVALID, Oid::INVALID);
+    // SAFETY: a catalog lookup, which writes to the three.
+    unsafe { pg_sys::get_atttypetypmodcoll(table, column, &mut type_oid, &mut 0, &mut collation) };
+    (type_oid, collation)
 }
 
 /// With its parameter.

@@ -8,7 +8,7 @@ use std::ptr::null_mut;
 use dbin_core::format::code::Tid;
 use pgrx::pg_sys::{self, Datum, Oid, VARHDRSZ};
 
-use super::buffer::{File, Locked};
+use super::buffer::{File, Locked, PAGE_SIZE};
 use super::chunk_tree::{Key, Root};
 use super::datum::Value;
 use super::guard::attempt_unchecked;
@@ -140,7 +140,7 @@ impl Chunks {
                 let page = File::main(&self.table).pin(block);
                 // The page's header, the chunk's and its bytes would otherwise miss the cache one after another.
                 if last.replace(block) != Some(block) {
-                    page.prefetch();
+                    page.prefetch(0..PAGE_SIZE);
                 }
                 let page = page.share();
                 let bytes = self.chunk(&page, tid, key)?;

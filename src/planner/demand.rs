@@ -2,15 +2,17 @@
 
 use pgrx::pg_sys::{self, PathKey, Query, WindowClause};
 
-use super::plan::Limit;
+use super::plan::{Count, Limit};
 use crate::pg::nodes::{Expr, Node};
 use crate::pg::planner::{Rel, Relids, Root};
+
+/// Taken for a LIMIT that the planner does not know.
+pub const USUAL_ROWS: f64 = 10.0;
+const NUMBERING: [u32; 3] = [pg_sys::F_ROW_NUMBER, pg_sys::F_RANK_, pg_sys::F_DENSE_RANK_];
 
 /// What the query says of the rows that it will take, and how many the first search should be costed for. `rel` can be read
 /// in the order of the first of the query's pathkeys.
 pub fn limit_of<'n>(root: Root<'n>, rel: Rel<'n>) -> (Limit<'n>, f64) {
-    /// Taken for a LIMIT that the planner does not know.
-    const USUAL_ROWS: f64 = 10.0;
     /// Keeps a guess within the plan's integers.
     const MAX_GUESS: f64 = 1e6;
     let (query, keys) = (root.query(), root.query_pathkeys());
@@ -21,25 +23,45 @@ pub fn limit_of<'n>(root: Root<'n>, rel: Rel<'n>) -> (Limit<'n>, f64) {
     if !is_limited || !streams(root, Some(keys[0])) || is_outer_joined(root, top) || stands_for_min(query) {
         return (Limit::None, USUAL_ROWS);
     }
-    let groups = query.hasAggs
-        || query.hasWindowFuncs
+    let combines = query.hasAggs
+        || query.hasWindowFuncs && !only_numbers_rows(query)
         || query.hasTargetSRFs
         || !query.groupClause.is_null()
         || !query.distinctClause.is_null();
     let is_alone = root.base_relids().equals(top) && query.havingQual.is_null();
-    let is_simple = |node: &Expr| !node.has_subplans() && !node.is_volatile();
     let wanted = wanted.unwrap_or(USUAL_ROWS);
-    if let Some(count) = limit_count(query).filter(|count| is_alone && !groups && is_simple(count))
-        && query.offset().as_ref().is_none_or(is_simple)
-    {
-        // A sort on further keys, like WITH TIES, looks one row past the last.
-        let peeks = keys.len() > 1 || query.limitOption == pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES;
-        (Limit::Own { count, offset: query.offset(), peeks }, wanted)
+    if let Some(count) = own_count(query).filter(|_| is_alone && !combines) {
+        let takes_ties = count.takes_ties || keys.len() > 1 || query.sort_keys().len() > 1;
+        (Limit::Own { count: Count { takes_ties, ..count }, locks: !query.rowMarks.is_null() }, wanted)
     } else if is_volatile_below_limit(root) {
         (Limit::None, USUAL_ROWS)
     } else {
         (Limit::Distant(wanted.min(MAX_GUESS) as i32), wanted)
     }
+}
+
+/// The query's LIMIT and OFFSET, if a scan can evaluate them again.
+pub fn own_count(query: Node<'_, Query>) -> Option<Count<'_>> {
+    let (count, offset) = (limit_count(query)?, query.offset());
+    let takes_ties = query.limitOption == pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES;
+    (count.is_constant() && offset.is_none_or(Expr::is_constant)).then_some(Count { count, offset, takes_ties })
+}
+
+/// For a query of one window.
+fn only_numbers_rows(query: Node<Query>) -> bool {
+    query.window_functions(query.windows()[0]).iter().all(|call| NUMBERING.contains(&call.winfnoid.to_u32()))
+}
+
+/// Whether the query sorts first by the numbers that its only window gives the rows. They come out of it in that order.
+pub fn sorts_by_row_number(query: Node<Query>) -> bool {
+    /// The operator `bigint < bigint`.
+    const BIGINT_LESS: u32 = 412;
+    let (&[window], Some(&key)) = (&query.windows()[..], query.sort_keys().first()) else { return false };
+    let call = query.key_expression(key).downcast::<pg_sys::WindowFunc>();
+    window.partitionClause.is_null()
+        && key.sortop.to_u32() == BIGINT_LESS
+        && query.distinctClause.is_null()
+        && call.is_some_and(|call| NUMBERING.contains(&call.winfnoid.to_u32()))
 }
 
 /// LIMIT NULL is none.
@@ -73,7 +95,7 @@ fn streams<'n>(root: Root<'n>, order: Option<Node<'n, PathKey>>) -> bool {
         }
         _ => false,
     };
-    (query.sortClause.is_null() || follows(root.sort_pathkeys()))
+    (query.sortClause.is_null() || follows(root.sort_pathkeys()) || order.is_some() && sorts_by_row_number(query))
         && (query.groupClause.is_null() || follows(root.group_pathkeys()))
         && !is_one_group
         && query.groupingSets.is_null()
@@ -82,7 +104,6 @@ fn streams<'n>(root: Root<'n>, order: Option<Node<'n, PathKey>>) -> bool {
 
 /// Whether the functions over the query's only window need no row after the current one, or after its peers.
 fn looks_only_back<'n>(query: Node<'n, Query>, window: Node<'n, WindowClause>) -> bool {
-    const NUMBERING: [u32; 3] = [pg_sys::F_ROW_NUMBER, pg_sys::F_RANK_, pg_sys::F_DENSE_RANK_];
     const COUNTING: [u32; 3] = [pg_sys::F_PERCENT_RANK_, pg_sys::F_CUME_DIST_, pg_sys::F_NTILE];
     let frame = window.frameOptions as u32;
     let is_bounded = frame & pg_sys::FRAMEOPTION_END_UNBOUNDED_FOLLOWING == 0

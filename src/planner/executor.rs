@@ -1,151 +1,158 @@
-//! The custom scan: evaluates the query, the filter and the distance for a [`Stream`], and returns its rows.
+//! The custom scan's node: starts each pass, and returns the rows of its [`Stream`].
+//!
+//! The scans of a table's partitions stand under a MergeAppend, which has pruned them. The first that it asks for a row *leads*:
+//! it searches for all as one and returns the rows of all, and the others return none.
 
-use std::mem::ManuallyDrop;
+use std::cell::{Cell, OnceCell, RefCell};
 
-use dbin_core::target::Target;
-
-use super::plan::{Limit, ScanSpec};
-use super::stream::{Demand, Instrumentation, Stream};
+use super::explain::Report;
+use super::groups::GroupCounter;
+use super::inputs::Inputs;
+use super::nearest::{Demand, Nearest};
+use super::plan::{Limit, ScanSpec, Sharing};
+use super::source::Source;
+use super::stream::Stream;
 use crate::pg::access::hides_rows;
-use crate::pg::executor::{Compiled, Evaluator, Explain, Operator, ScanNode};
-use crate::pg::heap::{Fetcher, Row};
+use crate::pg::child::Child;
+use crate::pg::executor::{PlanNode, ScanNode};
+use crate::pg::explain::Explain;
+use crate::pg::heap::Row;
 use crate::pg::relation::{Lock, Relation};
-use crate::pg::statistics::{note_entry, note_scan};
-use crate::pg::toast::{Detoaster, OwnedVector};
-use crate::pg::vector::VectorType;
 use crate::settings;
 
-/// A *pass* is one run of the node, from its start or from a rescan. The query and the LIMIT may differ in each.
+/// Gives the scan of one of our nodes.
+pub type IfOurs<'q> = fn(PlanNode<'q>) -> Option<&'q Scan<'q>>;
+
+enum State<'q> {
+    /// The pass has not asked for a row yet.
+    Idle,
+    /// With the rows or groups that the query takes.
+    Leading(Box<Stream<'q>>, Option<usize>),
+    /// Another scan returns its rows.
+    Led,
+}
+
 pub struct Scan<'q> {
-    node: ScanNode<'q>,
+    node: PlanNode<'q>,
     spec: ScanSpec<'q>,
-    /// Released by [`Self::end`], or by the abort that follows an error, and so never by a destructor.
-    resources: ManuallyDrop<Option<Resources<'q>>>,
-    distance: Distance<'q>,
-    query: Compiled<'q>,
-    count: Option<Compiled<'q>>,
-    offset: Option<Compiled<'q>>,
-    /// `None` before a pass has asked for its first row.
-    stream: Option<Stream<'q>>,
-    instrumentation: Instrumentation,
-    passes: u64,
-    /// Overrides a guess at the LIMIT.
-    is_exact: bool,
+    inputs: Inputs<'q>,
+    source: RefCell<Source<'q>>,
+    groups: Option<RefCell<GroupCounter<'q>>>,
+    state: RefCell<State<'q>>,
+    /// The MergeAppend above it, if it is one of the partitions there.
+    merge: OnceCell<(PlanNode<'q>, IfOurs<'q>)>,
+    /// Overrides a guess at the LIMIT, and says why.
+    exact_reason: Cell<Option<&'static str>>,
 }
 
-struct Resources<'q> {
-    index: Relation,
-    fetcher: Fetcher<'q>,
-}
-
-/// The ORDER BY expression, with its query evaluated and unpacked once a pass.
-struct Distance<'q> {
-    key: Compiled<'q>,
-    operator: Operator<'q>,
-    vector_type: VectorType,
-    query: Option<OwnedVector>,
-}
-
-impl Distance<'_> {
-    /// The operator is symmetric.
-    fn of(&mut self, row: &Evaluator, detoaster: &mut Detoaster) -> Option<f64> {
-        let (query, key) = (self.query.as_ref()?, detoaster.flatten(row.evaluate(&self.key)?));
-        Some(row.apply(&mut self.operator, key, query.value()))
+/// For each MergeAppend, once the query's nodes have begun.
+pub fn link_partitions<'q>(merge: PlanNode<'q>, if_ours: IfOurs<'q>) {
+    for scan in merge.members().into_iter().filter_map(if_ours).filter(|scan| scan.spec.sharing.in_union > 1) {
+        scan.merge.get_or_init(|| (merge, if_ours));
     }
 }
 
 impl<'q> Scan<'q> {
-    pub fn begin(mut node: ScanNode<'q>) -> Self {
-        let spec = ScanSpec::from_lists(node.expressions_and_numbers());
-        node.prepare(spec.distance.untyped());
-        let distance = Distance {
-            key: node.compile(spec.key),
-            operator: Operator::new(&node, spec.distance),
-            vector_type: VectorType::of(spec.query.type_oid()).expect("the planner checked the type"),
-            query: None,
+    /// `flags` are those of `ExecInitNode`.
+    pub fn begin(node: ScanNode<'q>, flags: i32) -> Self {
+        let (spec, mut children) = (ScanSpec::from_lists(node.expressions_and_numbers()), Child::all_of(&node, flags));
+        let inputs = Inputs::new(&node, &spec);
+        let source = Source::new(node, &spec, inputs.vector_type, &mut children);
+        let groups = if let Limit::Groups { keys, .. } = &spec.limit {
+            Some(GroupCounter::new(&source.node, keys).into())
+        } else {
+            None
         };
-        let (count, offset) = match spec.limit {
-            Limit::Own { count, offset, .. } => (Some(node.compile(count)), offset.map(|offset| node.compile(offset))),
-            Limit::Distant(_) | Limit::None => (None, None),
-        };
-        let fetcher = Fetcher::new(&node.table(), node.snapshot());
+        let (merge, exact_reason) = Default::default();
         Self {
-            resources: ManuallyDrop::new(Some(Resources { index: Relation::open(spec.index, Lock::Read), fetcher })),
-            query: node.compile(spec.query),
-            node,
+            node: source.node.plan_node(),
             spec,
-            distance,
-            count,
-            offset,
-            stream: None,
-            instrumentation: Instrumentation::default(),
-            passes: 0,
-            is_exact: false,
+            inputs,
+            source: source.into(),
+            groups,
+            state: State::Idle.into(),
+            merge,
+            exact_reason,
         }
     }
 
-    fn index(&self) -> &Relation {
-        &self.resources.as_ref().expect("the scan has not ended").index
+    /// This scan, and those that it is to lead.
+    fn team(&'q self) -> Vec<&'q Self> {
+        let Some(&(merge, if_ours)) = self.merge.get() else { return vec![self] };
+        let members = merge.members_in_pass().into_iter().filter_map(if_ours);
+        let others = members
+            .filter(|other| other.merge.get().is_some() && other.node != self.node && other.spec.order.is_some());
+        let led = others.inspect(|other| {
+            other.node.catch_up();
+            other.state.replace(State::Led);
+        });
+        [self].into_iter().chain(led).collect()
     }
 
-    /// Evaluates the query and the LIMIT.
-    fn start_pass(&mut self) -> Stream<'q> {
-        let (evaluator, vector_type) = (self.node.without_row(), self.distance.vector_type);
-        let (vector, values) = evaluator.vector(&self.query, vector_type).unzip();
-        self.distance.query = vector;
-        let query = values.map(|values| values.unwrap_or_else(|error| error.raise("the query")));
-        let rows = |limit: &Option<Compiled>| Some(evaluator.evaluate(limit.as_ref()?)?.to_bigint()?.max(0) as usize);
-        let demand = match (self.spec.limit, rows(&self.count), rows(&self.offset)) {
-            (Limit::Own { peeks, .. }, Some(count), offset) => {
-                Demand::Known(count.saturating_add(offset.unwrap_or(0) + usize::from(peeks)))
-            }
-            (Limit::Distant(rows), ..) if !self.is_exact => Demand::Guessed(rows as usize),
+    fn start_pass(&'q self) -> State<'q> {
+        /// A guess at the rows that come before the last group's first, for each group.
+        const ROWS_PER_GROUP: usize = 3;
+        let pass = self.inputs.evaluate(&self.source.borrow_mut().node.without_row());
+        let demand = match (&self.spec.limit, pass.count) {
+            (Limit::Own { count, .. }, Some(rows)) => Demand::Known(rows.saturating_add(count.takes_ties.into())),
+            (Limit::Groups { .. }, Some(groups)) => Demand::Guessed(groups.saturating_mul(ROWS_PER_GROUP)),
+            (&Limit::Distant(rows), _) if self.exact_reason.get().is_none() => Demand::Guessed(rows as usize),
             _ => Demand::All,
         };
-        self.passes += 1;
-        note_scan(self.index(), self.node.snapshot());
-        let target = settings::target().split(f64::from(self.spec.scans).recip());
-        Stream::new(query, demand, target, self.spec.filtered, self.node.snapshot())
+        let (team, bound) = (self.team(), if let Demand::Known(rows) = demand { Some(rows) } else { None });
+        team.iter().for_each(|scan| scan.source.borrow_mut().start(pass.clone(), bound));
+        self.groups.iter().for_each(|groups| groups.borrow_mut().clear());
+
+        let Sharing { scans, in_union } = self.spec.sharing;
+        let share = f64::from(if self.merge.get().is_some() { in_union } else { 1 }) / f64::from(scans);
+        let nearest = Nearest::new(demand, settings::target().split(share), team.iter().any(|scan| scan.spec.filtered));
+        let taken = pass.count.filter(|_| !matches!(self.spec.limit, Limit::Own { locks: true, .. }));
+        let sources = team.iter().map(|scan| &scan.source).collect();
+        State::Leading(
+            Stream::new(sources, pass, nearest, !self.spec.rejects_nulls, self.groups.is_some()).into(),
+            taken,
+        )
     }
 
-    /// Puts the next row in the node's slot. False if there is none.
-    pub fn next_row(&mut self) -> bool {
-        if self.stream.is_none() {
-            self.stream = Some(self.start_pass());
+    /// Finds the next row, and returns the node in whose slot it has been put.
+    pub fn next_row(&'q self) -> Option<PlanNode<'q>> {
+        if matches!(*self.state.borrow(), State::Idle) {
+            self.state.replace(self.start_pass());
         }
-        let Self { node, resources, distance, stream, instrumentation, .. } = self;
-        let Resources { index, fetcher } = resources.as_mut().expect("the scan has not ended");
-        let mut detoaster = Detoaster::new(distance.vector_type);
-        let mut measure = |tid| {
-            let row = fetcher.fetch(tid);
-            note_entry(index, row.is_some());
-            // The filter is applied before the operator, as row-level security requires.
-            Some(node.with_row(row?)).filter(Evaluator::passes_filter).map(|row| distance.of(&row, &mut detoaster))
-        };
-        let Some((tid, distance)) =
-            stream.as_mut().and_then(|stream| stream.next(index, &mut measure, instrumentation))
-        else {
-            return false;
-        };
-        node.set_known(distance);
-        assert!(node.fetch_result(fetcher, tid), "the snapshot saw this row a moment ago");
-        true
+        let State::Leading(stream, taken) = &mut *self.state.borrow_mut() else { return None };
+        // Whatever stands between this and the LIMIT, no later row can matter.
+        if let Limit::Own { count, .. } = self.spec.limit
+            && taken.is_some_and(|taken| stream.count >= taken)
+        {
+            count.takes_ties.then(|| stream.close())?;
+        }
+        let node = &mut stream.next()?.borrow_mut().node;
+        if let Some(groups) = &self.groups
+            && Some(groups.borrow_mut().add(&node.with_result())) == *taken
+        {
+            stream.close();
+        }
+        Some(node.plan_node())
     }
 
-    /// FOR UPDATE found a newer version of a row, whose distance may differ.
-    pub fn recheck(&mut self, row: Row) {
-        self.start_pass();
-        let mut detoaster = Detoaster::new(self.distance.vector_type);
-        let distance = self.distance.of(&self.node.with_row(row), &mut detoaster);
-        self.node.set_known(distance);
+    pub fn is_led(&self) -> bool {
+        matches!(*self.state.borrow(), State::Led)
     }
 
-    pub fn rescan(&mut self) {
-        self.stream = None;
+    /// FOR UPDATE found a newer version of a row. Returns whether it passes the filter.
+    pub fn recheck(&self, row: Row) -> bool {
+        let mut source = self.source.borrow_mut();
+        let pass = self.inputs.evaluate(&source.node.without_row());
+        source.recheck(row, &pass)
     }
 
-    pub fn end(&mut self) {
-        self.resources.take();
+    pub fn rescan(&self) {
+        self.state.replace(State::Idle);
+        self.source.borrow_mut().rescan();
+    }
+
+    pub fn end(&self) {
+        self.source.borrow_mut().end();
     }
 
     pub fn guesses_limit(&self) -> bool {
@@ -153,45 +160,37 @@ impl<'q> Scan<'q> {
     }
 
     /// From its next pass on.
-    pub fn set_exact(&mut self, is_exact: bool) {
-        self.is_exact = is_exact;
+    pub fn set_exact(&self, reason: Option<&'static str>) {
+        self.exact_reason.set(reason);
+    }
+
+    pub fn note_exact_pass(&self, reason: &'static str) {
+        self.source.borrow_mut().totals.exact_reasons.insert(reason);
     }
 
     pub fn has_lost_rows(&self) -> bool {
-        self.stream.as_ref().is_some_and(Stream::has_lost_rows)
+        matches!(&*self.state.borrow(), State::Leading(stream, _) if stream.has_lost_rows())
     }
 
     pub fn explain(&self, explain: &Explain) {
-        const CONFIDENCE_DECIMALS: i32 = 4;
-        explain.text(c"Index Name", &self.index().name());
-        explain.expression(c"Order By", self.spec.distance.untyped());
-        let target =
-            if self.is_exact || matches!(self.spec.limit, Limit::None) { Target::EXACT } else { settings::target() };
-        explain.text(
-            c"Target",
-            &format!("{} {}", if target.is_recall() { "recall" } else { "tolerance" }, target.value()),
-        );
-        if !explain.is_analyze() || self.passes == 0 {
-            return;
+        let source = self.source.borrow();
+        let unlimited = match (&self.spec.limit, self.spec.order) {
+            (Limit::None, None) => Some("a WHERE clause alone never loses rows"),
+            (Limit::None, Some(_)) => Some("no LIMIT stops the scan"),
+            _ => None,
+        };
+        // A partition's rows are hidden by the policies of the table that the query names.
+        let hides_rows = hides_rows(&source.node.table(), true)
+            || source.node.parent_tables().any(|parent| hides_rows(&Relation::open(parent, Lock::Read), true));
+        let (index_name, exact_reason) = (source.index().name(), unlimited.or(self.exact_reason.get()));
+        Report {
+            index_name,
+            spec: &self.spec,
+            target: settings::target(),
+            exact_reason,
+            totals: &source.totals,
+            hides_rows,
         }
-        // Like a node's row count, the numbers are means over its loops.
-        let (totals, passes) = (&self.instrumentation, self.passes as f64);
-        // These would tell of rows that a policy hides.
-        if !self.is_under_policy() {
-            explain.number(c"Searches", totals.searches as f64 / passes, 0);
-            explain.number(c"Clusters Scanned", totals.clusters as f64 / passes, 0);
-            explain.number(c"Rows Scanned", totals.rows as f64 / passes, 0);
-            let reasons: Vec<&str> = totals.stop_reasons.iter().map(|reason| reason.name()).collect();
-            if !reasons.is_empty() {
-                explain.text(c"Stop Reason", &reasons.join(", "));
-            }
-        }
-        explain.number(c"Confidence", (1.0 - totals.miss_probability / passes).max(0.0), CONFIDENCE_DECIMALS);
-    }
-
-    /// A partition's rows are hidden by the policies of the table that the query names.
-    fn is_under_policy(&self) -> bool {
-        hides_rows(&self.node.table(), true)
-            || self.node.parent_tables().any(|parent| hides_rows(&Relation::open(parent, Lock::Read), true))
+        .show(explain);
     }
 }

@@ -4,15 +4,13 @@
 //! end, that row may be the one which the LIMIT above lacks. So such a LIMIT collects its rows before it returns any, and in
 //! that case runs again with exact searches. Where the nodes between cannot be run twice, the searches are exact at once.
 
-use std::cell::RefCell;
-
 use pgrx::pg_sys::{self, NodeTag};
 
-use super::executor::Scan;
+use super::executor::{IfOurs, Scan, link_partitions};
 use crate::pg::executor::PlanNode;
 use crate::pg::limit_node::Collector;
 
-type ScanRef<'q> = &'q RefCell<Scan<'q>>;
+type ScanRef<'q> = &'q Scan<'q>;
 
 /// The most that the nodes between a Limit and a scan do to its rows.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,11 +22,14 @@ enum Between {
     Combination,
 }
 
-/// For each query, once its nodes have begun and before they run. `if_ours` gives the scan of one of our nodes.
-pub fn prepare<'q>(top: PlanNode<'q>, if_ours: fn(PlanNode<'q>) -> Option<ScanRef<'q>>) {
-    let if_guessing = |node| if_ours(node).filter(|scan| scan.borrow().guesses_limit());
+/// For each query, once its nodes have begun and before they run.
+pub fn prepare<'q>(top: PlanNode<'q>, if_ours: IfOurs<'q>) {
+    let if_guessing = |node| if_ours(node).filter(|scan| scan.guesses_limit());
     let mut uncovered = Vec::new();
-    top.walk(&mut |node| uncovered.extend(if_guessing(node)));
+    top.walk(&mut |node| match node.type_ {
+        NodeTag::T_MergeAppendState => link_partitions(node, if_ours),
+        _ => uncovered.extend(if_guessing(node)),
+    });
     if uncovered.is_empty() {
         return;
     }
@@ -49,14 +50,20 @@ pub fn prepare<'q>(top: PlanNode<'q>, if_ours: fn(PlanNode<'q>) -> Option<ScanRe
             Collector::attach(limit, move |collector| run_again_if_short(collector, &combined));
         }
     }
-    uncovered.into_iter().for_each(|scan| scan.borrow_mut().set_exact(true));
+    uncovered
+        .into_iter()
+        .for_each(|scan| scan.set_exact(Some("the plan could not be run again if its rows came short")));
 }
 
 fn run_again_if_short(collector: &Collector, scans: &[ScanRef]) {
-    if scans.iter().any(|scan| scan.borrow().has_lost_rows()) {
-        scans.iter().for_each(|scan| scan.borrow_mut().set_exact(true));
+    const REASON: &str = "the rows came short, and the plan was run again";
+    if scans.iter().any(|scan| scan.has_lost_rows()) {
+        scans.iter().for_each(|scan| scan.set_exact(Some(REASON)));
         collector.run_again();
-        scans.iter().for_each(|scan| scan.borrow_mut().set_exact(false));
+        for scan in scans {
+            scan.set_exact(None);
+            scan.note_exact_pass(REASON);
+        }
     }
 }
 

@@ -1,212 +1,128 @@
-//! Yields an index's rows in order of distance, by searches for growing numbers of rows.
+//! Yields the rows of one pass, each once and in order, whichever plan finds them.
 //!
 //! Order is never given up. A row that one search missed and a later one finds is passed over if it would come
 //! late; the target bounds how often that happens, and [`super::retry`] keeps the count right.
-//! Rows without a distance come last, NaN before NULL.
 
-use std::cmp::Ordering;
-use std::collections::BTreeSet;
+use std::cell::RefCell;
+use std::rc::Rc;
 
 use dbin_core::format::code::Tid;
-use dbin_core::format::page::List;
-use dbin_core::search::{Neighbour, Request, StopReason, Superseded};
-use dbin_core::target::Target;
 use rustc_hash::FxHashSet;
 
-use crate::audit::serving;
-use crate::index::dimensions::check_query;
-use crate::index::open::Index;
-use crate::index::scan;
-use crate::pg::relation::Relation;
-use crate::pg::snapshot::Snapshot;
-use crate::settings;
+use super::inputs::{Pass, Rank, Ranking};
+use super::nearest::Nearest;
+use super::source::{Hit, Source};
+use super::sweep::{Kind, Sweep};
 
-/// Each search is for so many times the rows of the last, which keeps the work that is done again to a third.
-const GROWTH: usize = 4;
-/// The least first search on a guess. One for fewer rows takes about as long.
-const MIN_GUESS: usize = 16;
-/// The first search without a LIMIT. A foreign server fetches 100 rows at a time.
-const FIRST_OF_ALL: usize = 128;
-/// Leaves the search room to multiply its k.
-const MAX_K: usize = usize::MAX / 8;
-/// pgvector's operators sum in single precision.
-const OPERATOR_PRECISION: f64 = 4e-6;
-
-/// How many rows the query will take.
-#[derive(Clone, Copy)]
-pub enum Demand {
-    /// This many, apart from ties and rows that a lock skips.
-    Known(usize),
-    /// Perhaps about this many: a LIMIT stands above a join or a sub-select.
-    Guessed(usize),
-    /// All, for all that is known. None may be lost, so each search is exact.
-    All,
+/// The indexes give their rows one kind after another.
+enum Phase {
+    Nearest,
+    Sweep(Kind),
 }
 
-/// A row's distance, which may be NULL; or `None` if the row is dead or filtered out.
-pub type Measure<'a> = dyn FnMut(Tid) -> Option<Option<f64>> + 'a;
-
-/// Rows in order, each with its distance.
-type Batch = Vec<(Tid, Option<f64>)>;
-
-/// Totals over a node's searches, for EXPLAIN ANALYZE.
-#[derive(Default)]
-pub struct Instrumentation {
-    pub searches: u64,
-    pub clusters: u64,
-    pub rows: u64,
-    /// The sum of their chances of not being exact.
-    pub miss_probability: f64,
-    pub stop_reasons: BTreeSet<StopReason>,
+pub struct Stream<'q> {
+    sources: Vec<&'q RefCell<Source<'q>>>,
+    pass: Rc<Pass>,
+    nearest: Nearest,
+    /// The present one comes last.
+    phases: Vec<Phase>,
+    /// Their next row, with the number of its source.
+    ahead: Option<(usize, Hit)>,
+    /// That of the present phase, once it has begun.
+    sweep: Option<Box<Sweep>>,
+    /// The rank of the last row.
+    last: Rank,
+    /// The versions of the rows yielded at that rank, or if the order `may_break`, of all.
+    yielded: FxHashSet<(usize, Tid)>,
+    may_break: bool,
+    /// It ends with the rows at the last rank.
+    is_closing: bool,
+    /// The rows that it has come to, other than by searches, and the rows that it has yielded.
+    taken: usize,
+    pub count: usize,
 }
 
-/// Where the next batch comes from.
-#[derive(Clone, Copy, PartialEq)]
-enum State {
-    /// A larger search.
-    Searching,
-    /// The last search came back short, so only rows without a distance are left.
-    NullsLeft,
-    Finished,
-}
-
-pub struct Stream<'s> {
-    /// `None` if it is NULL.
-    query: Option<Vec<f64>>,
-    demand: Demand,
-    /// For this scan: its share of the statement's allowance for error.
-    target: Target,
-    filtered: bool,
-    snapshot: Snapshot<'s>,
-    state: State,
-    searches: u32,
-    /// The rows that the last search found, and those of all searches that came in time.
-    found: usize,
-    yielded: usize,
-    ready: std::vec::IntoIter<(Tid, Option<f64>)>,
-    /// The last distance yielded, and the rows yielded at it.
-    last_distance: Option<f64>,
-    at_last_distance: FxHashSet<Tid>,
-}
-
-impl<'s> Stream<'s> {
+impl<'q> Stream<'q> {
+    /// The `sources` have started the pass. If the order `may_break`, a row that is found late is still yielded.
     pub fn new(
-        query: Option<Vec<f64>>,
-        demand: Demand,
-        target: Target,
-        filtered: bool,
-        snapshot: Snapshot<'s>,
+        sources: Vec<&'q RefCell<Source<'q>>>,
+        pass: Rc<Pass>,
+        nearest: Nearest,
+        wants_nulls: bool,
+        may_break: bool,
     ) -> Self {
-        let (searches, found, yielded, ready, last_distance, at_last_distance) = Default::default();
-        let state = State::Searching;
-        Self {
-            query,
-            demand,
-            target,
-            filtered,
-            snapshot,
-            state,
-            searches,
-            found,
-            yielded,
-            ready,
-            last_distance,
-            at_last_distance,
+        let sweep = Phase::Sweep;
+        let mut phases = match pass.ranking {
+            None => vec![sweep(Kind::NotANumber), sweep(Kind::Within)],
+            Some(Ranking { is_descending: true, .. }) => vec![Phase::Nearest, sweep(Kind::NotANumber)],
+            Some(Ranking { is_descending: false, .. }) => vec![sweep(Kind::NotANumber), Phase::Nearest],
+        };
+        if let Some(ranking) = pass.ranking.as_ref().filter(|_| wants_nulls) {
+            phases.insert(if ranking.nulls_first { phases.len() } else { 0 }, sweep(Kind::Null));
+        }
+        let (ahead, last, yielded, is_closing, taken, count) = Default::default();
+        Self { sources, pass, nearest, phases, ahead, sweep: None, last, yielded, may_break, is_closing, taken, count }
+    }
+
+    /// From now on it yields only rows that are tied with the last.
+    pub fn close(&mut self) {
+        self.is_closing = true;
+    }
+
+    /// Makes the next row that of its source's node, and returns that source.
+    pub fn next(&mut self) -> Option<&'q RefCell<Source<'q>>> {
+        loop {
+            let (number, hit) = self.take_least()?;
+            if hit.rank > self.last {
+                (!self.is_closing).then_some(())?;
+                self.last = hit.rank;
+                if !self.may_break {
+                    self.yielded.clear();
+                }
+            } else if hit.rank < self.last && !self.may_break {
+                continue;
+            }
+            let version = (number, self.sources[number].borrow_mut().fetch(hit));
+            // Without an order, only the indexes give a row that comes again.
+            let is_final = self.pass.ranking.is_none() && self.phases.is_empty();
+            if if is_final { !self.yielded.contains(&version) } else { self.yielded.insert(version) } {
+                self.count += 1;
+                return Some(self.sources[number]);
+            }
         }
     }
 
-    pub fn next(
-        &mut self,
-        relation: &Relation,
-        measure: &mut Measure,
-        totals: &mut Instrumentation,
-    ) -> Option<(Tid, Option<f64>)> {
-        while self.ready.len() == 0 && self.state != State::Finished {
-            self.ready = Index::with(relation, |index| {
-                if let Some(query) = &self.query {
-                    check_query(index, query);
+    /// Of the indexes' next row, and of those of the sources that have another plan.
+    fn take_least(&mut self) -> Option<(usize, Hit)> {
+        while self.ahead.is_none()
+            && let Some(phase) = self.phases.last_mut()
+        {
+            self.ahead = match phase {
+                Phase::Nearest => self.nearest.next(&self.sources, &self.pass),
+                Phase::Sweep(kind) => {
+                    let sweep = self.sweep.get_or_insert_with(|| Sweep::new(*kind).into());
+                    sweep.next(&self.sources, &self.pass).inspect(|_| self.taken += 1)
                 }
-                match self.query.as_ref().filter(|query| index.generation.metric().admits(query)) {
-                    Some(_) if self.state == State::Searching => self.search(index, measure, totals),
-                    Some(_) => self.finish(index, [List::Null].into_iter(), measure),
-                    None => self.finish(index, index.meta.lists(), measure),
-                }
-            })
-            .into_iter();
+            };
+            if self.ahead.is_none() {
+                self.phases.pop();
+                self.sweep = None;
+            }
         }
-        self.ready.next()
+        let others =
+            self.sources.iter().enumerate().filter_map(|(number, source)| Some((number, source.borrow_mut().peek()?)));
+        match others.min_by_key(|(_, hit)| hit.rank) {
+            Some((number, hit)) if self.ahead.is_none_or(|(_, own)| hit.rank < own.rank) => {
+                self.sources[number].borrow_mut().pop();
+                self.taken += 1;
+                Some((number, hit))
+            }
+            _ => self.ahead.take(),
+        }
     }
 
-    /// Whether it has come to the last row that has a distance, having passed over others.
+    /// Whether it has come to the last row that the indexes have a distance for, having passed over others.
     pub fn has_lost_rows(&self) -> bool {
-        self.state != State::Searching && self.yielded < self.found
-    }
-
-    fn request(&self) -> Request {
-        let (first, target) = match self.demand {
-            Demand::Known(rows) => (rows, if self.searches == 0 { self.target } else { Target::EXACT }),
-            // The shares ½, ¼, … add up to the whole allowance.
-            Demand::Guessed(rows) => (rows.max(MIN_GUESS), self.target.split(0.5_f64.powi(self.searches as i32 + 1))),
-            Demand::All => (FIRST_OF_ALL, Target::EXACT),
-        };
-        let k = first.max(1).saturating_mul(GROWTH.saturating_pow(self.searches)).min(MAX_K);
-        Request { filtered: self.filtered, precision: OPERATOR_PRECISION, ..settings::request(k, target) }
-    }
-
-    fn search(
-        &mut self,
-        index: &Index,
-        measure: &mut Measure,
-        totals: &mut Instrumentation,
-    ) -> Result<Batch, Superseded> {
-        let (request, query) = (self.request(), self.query.as_deref().expect("there is a query"));
-        // A NaN may have either sign, and only the positive one sorts last, as in SQL.
-        let sortable = |distance: f64| if distance.is_nan() { f64::NAN } else { distance };
-        let distance = &mut |tid| measure(tid).flatten().map(sortable);
-        // A plan can outlive the model that it was made for, and codes under weights say nothing of the operator's distance.
-        let answer = if index.generation.metric().is_weighted() {
-            scan::search_every_row(index, request, distance)?
-        } else {
-            serving::search(index, query, request, self.snapshot, distance)?
-        };
-        (self.searches, self.found) = (self.searches + 1, answer.rows.len());
-        if self.found < request.k {
-            self.state = State::NullsLeft;
-        }
-        totals.searches += 1;
-        totals.clusters += answer.clusters_scanned;
-        totals.rows += answer.rows_scanned;
-        totals.miss_probability += 1.0 - answer.confidence;
-        totals.stop_reasons.extend(answer.stop_reason);
-
-        let mut fresh = Vec::with_capacity(answer.rows.len());
-        for Neighbour { distance, tid } in answer.rows {
-            let order = self.last_distance.map_or(Ordering::Greater, |last| (distance + 0.0).total_cmp(&(last + 0.0)));
-            if order.is_gt() {
-                self.last_distance = Some(distance);
-                self.at_last_distance.clear();
-            }
-            if order.is_ge() && self.at_last_distance.insert(tid) {
-                fresh.push((tid, Some(distance)));
-            }
-        }
-        self.yielded += fresh.len();
-        Ok(fresh)
-    }
-
-    /// The rows of the `lists`, to which the query has no proper distance.
-    fn finish(
-        &mut self,
-        index: &Index,
-        lists: impl Iterator<Item = List>,
-        measure: &mut Measure,
-    ) -> Result<Batch, Superseded> {
-        let mut rows = Vec::new();
-        for list in lists {
-            rows.extend(index.rows_in(list)?.into_iter().filter_map(|tid| Some((tid, measure(tid)?))));
-        }
-        rows.sort_by_key(|(_, distance)| distance.is_none());
-        self.state = State::Finished;
-        Ok(rows)
+        !self.phases.iter().any(|phase| matches!(phase, Phase::Nearest)) && self.count < self.taken + self.nearest.taken
     }
 }

@@ -2,7 +2,8 @@
 
 use crate::calibration::Calibration;
 use crate::format::code::{IndexEntry, Tid};
-use crate::format::page::{ClusterStats, List};
+use crate::format::directory::ClusterStats;
+use crate::format::page::List;
 use crate::index_stats::IndexStats;
 use crate::prepared::PreparedModel;
 use crate::rows::rows_from;
@@ -30,8 +31,9 @@ pub struct Encoder<'a> {
 }
 
 impl<'a> Encoder<'a> {
-    pub fn new(prepared: &'a PreparedModel, truth: GroundTruth, workers: &'a Workers) -> Self {
+    pub fn new(prepared: &'a PreparedModel, mut truth: GroundTruth, workers: &'a Workers) -> Self {
         workers.host.release_freed();
+        truth.keep_minima(prepared.model.mixture.clusters());
         let clusters = vec![ClusterStats::default(); prepared.model.mixture.clusters()];
         Self { prepared, workers, truth, clusters, rows: Vec::new(), points: Vec::new(), point: Vec::new() }
     }

@@ -1,6 +1,6 @@
 //! How many rows each cluster holds now, and how far that has moved from what was calibrated.
 
-use crate::format::page::ClusterStats;
+use crate::format::directory::ClusterStats;
 use crate::statistics::quantile;
 
 impl ClusterStats {

@@ -18,6 +18,7 @@ mod kernels;
 #[allow(unsafe_code)]
 mod lapack;
 pub mod limits;
+pub mod mask;
 pub mod metric;
 pub mod mixture;
 pub mod model;

@@ -4,6 +4,8 @@ use crate::error::{Error, Result};
 
 /// A row's code must fit in one page.
 pub const MAX_DIMENSIONS: usize = 16_000;
+/// So must its keys, beside the longest code.
+pub const MAX_FILTER_COLUMNS: usize = 15;
 /// The answer is held in memory.
 pub const MAX_K: usize = 1_000_000;
 /// A cluster's number must fit in 16 bits.

@@ -193,12 +193,16 @@ impl QuantizedMatrix {
     pub fn collect(&self, points: ArrayView2<f32>, others: ArrayView2<f32>, collectors: &mut [impl Collector]) {
         self.compare(others, |i, mut estimates| {
             let (collector, point) = (&mut collectors[i], estimates.from.point);
+            let own_error = estimates.from.rounding.error;
+            let checked = |row: usize, squared: f32| {
+                let trusted = squared > (self.trust * (own_error + self.errors[row])).powi(2);
+                if trusted { squared } else { exact(point, row_of(points, row)) }
+            };
             if collector.squared_radius() > 0.0 {
-                estimates.within(collector.squared_radius().sqrt(), 1.0, |row, &mut squared, errors| {
-                    let trusted = squared > (self.trust * errors).powi(2);
-                    collector.offer(row, if trusted { squared } else { exact(point, row_of(points, row)) });
-                });
+                let radius = collector.squared_radius().sqrt();
+                estimates.within(radius, 1.0, |row, squared, _| collector.offer(row, checked(row, *squared)));
             }
+            collector.survey(estimates.start, estimates.squared, checked);
         });
     }
 }
@@ -207,6 +211,9 @@ impl QuantizedMatrix {
 pub trait Collector {
     fn squared_radius(&self) -> f32;
     fn offer(&mut self, row: usize, squared: f32);
+
+    /// Is shown the estimates of all the rows from `start` on. `checked` gives for one what `offer` would have been given.
+    fn survey(&mut self, _start: usize, _estimates: &[f32], _checked: impl Fn(usize, f32) -> f32) {}
 }
 
 #[multiversion(targets = "simd")]

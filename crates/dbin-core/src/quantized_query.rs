@@ -2,7 +2,7 @@
 
 use multiversion::multiversion;
 
-use crate::format::code::{Bits, CodeBlock, Quantizer, RowHeader, Tid};
+use crate::format::code::{Bits, CodeBlock, Quantizer, RowHeader};
 use crate::kernels::codes::{self, CHUNK, Weights};
 use crate::kernels::instructions::Instructions;
 use crate::simd::{ROUNDER, largest, sum1, sum2};
@@ -97,13 +97,13 @@ impl QuantizedQuery {
         norm
     }
 
-    /// Offers each row that may lie within the squared distance `cutoff`. `offer` returns the cutoff from then on.
+    /// Offers the slot of each row that may lie within the squared distance `cutoff`. `offer` returns the cutoff from then on.
     pub fn score(
         &mut self,
         quantizer: &Quantizer,
         block: CodeBlock,
         mut cutoff: f32,
-        mut offer: impl FnMut(Tid, Estimate) -> f32,
+        mut offer: impl FnMut(usize, Estimate) -> f32,
     ) {
         let rows = block.rows();
         if self.dots.len() < rows {
@@ -125,7 +125,7 @@ impl QuantizedQuery {
             }
             let entry = block.entry(slot);
             let estimate = self.residual.estimate(dots[slot], entry.header, entry.norm, entry.scale, leverage);
-            cutoff = offer(entry.header.tid(), estimate);
+            cutoff = offer(slot, estimate);
         }
     }
 }

@@ -71,6 +71,10 @@ impl RankedClusters {
         self.squared_distance(0)
     }
 
+    pub fn centroids_within(&self, squared_radius: f32) -> usize {
+        count_below(&self.order, (u64::from(squared_radius.to_bits()) + 1) << 32)
+    }
+
     /// The cluster that the Bayes rule gives the query.
     pub fn own_cluster(&self, prepared: &PreparedModel) -> usize {
         let mixture = &prepared.model.mixture;
@@ -176,6 +180,11 @@ impl ClusterFeatures<&mut [f32]> {
         self.z_slope[i] = one.z_slope;
         self.z_offset[i] = one.z_offset;
     }
+}
+
+#[multiversion(targets = "simd")]
+fn count_below(values: &[u64], bound: u64) -> usize {
+    values.iter().filter(|value| **value < bound).count()
 }
 
 /// Computes the features of the clusters up to rank `end`. Their geometry is gathered first, so that the rest vectorises.

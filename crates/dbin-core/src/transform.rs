@@ -204,6 +204,7 @@ impl RadiusConverter {
         const RELATIVE_SLACK: f64 = 2e-5;
         const ABSOLUTE_SLACK: f64 = 1e-30;
         let squared = match self {
+            Self::Length { slack, .. } if distance < -slack => 0.0,
             Self::Length { scale, slack } => ((distance + slack) * scale).powi(2),
             Self::Angle { right_angle, offset, unit } => right_angle * (offset + distance / unit),
         };

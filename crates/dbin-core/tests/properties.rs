@@ -92,8 +92,14 @@ fn margins_hold_always_when_certain_and_as_often_as_promised_otherwise() {
             let is_outside = |margin: Margin| {
                 let (mut quantized, mut found) = (QuantizedQuery::new(margin), None);
                 quantized.quantize(&quantizer, &query, &mean);
-                let block =
-                    CodeBlock { headers: &[entry.header], norms: &[entry.norm], scales: &[entry.scale], codes: &code };
+                let block = CodeBlock {
+                    keys: &[],
+                    key_stride: 0,
+                    headers: &[entry.header],
+                    norms: &[entry.norm],
+                    scales: &[entry.scale],
+                    codes: &code,
+                };
                 quantized.score(&quantizer, block, f32::INFINITY, |_, estimate| {
                     found.insert(estimate).margin + f32::INFINITY
                 });

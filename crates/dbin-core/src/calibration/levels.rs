@@ -5,6 +5,7 @@ use crate::format::features::{Coefficients, Features};
 
 /// The values of k that are replayed. Others are interpolated; larger ones are searched exactly.
 pub const REPLAYED_K: [usize; 10] = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1_000];
+pub const MAX_REPLAYED_K: usize = REPLAYED_K[REPLAYED_K.len() - 1];
 
 /// Standard errors of margin between what the sample delivered and what is promised or reported.
 pub const MARGIN: f64 = 2.0;

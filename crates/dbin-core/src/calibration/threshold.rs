@@ -1,7 +1,7 @@
 //! What a calibration gives for one k and one target: a threshold on Λ, and the regression that it holds for.
 
 use super::coverage::OUTLIER_SLACK;
-use super::levels::{ErrorLimits, MARGIN, REPLAYED_K, value_at};
+use super::levels::{ErrorLimits, MARGIN, MAX_REPLAYED_K, value_at};
 use crate::format::calibration::{Calibration, Coverage, Level, grid_point_of, threshold_at};
 use crate::format::features::{Coefficients, Profile};
 use crate::statistics::wilson_upper;
@@ -54,6 +54,13 @@ impl Threshold<'_> {
         let [low, high] = self.levels.map(|level| level.miss_probability_at(grid_point, grid_point_of(threshold)));
         f64::from(1.0 - (low + (high - low) * self.toward_second))
     }
+
+    /// The same for a part of a union. The sample's margin is most of a small chance of a miss, and would be added once for
+    /// each part, so under the threshold that chance is taken to fall with Λ.
+    pub fn confidence_of_part(&self, expected: f32) -> f64 {
+        let load = if expected < self.value { expected / self.value } else { 1.0 };
+        1.0 - f64::from(load) * (1.0 - self.confidence(expected.max(self.value)))
+    }
 }
 
 /// One calibration's thresholds for the k nearest rows at one target. A search asks at each step, so the stopping points are kept.
@@ -62,27 +69,66 @@ pub struct Thresholds {
     k: usize,
     target: Target,
     max_miss_probability: f32,
-    /// The last found for an even level and for an odd one. A threshold needs one of each.
-    known: [Option<StoppingPoint>; 2],
+    /// The last found for an even level and for an odd one, since a threshold needs one of each; and for wide balls.
+    known: [Option<StoppingPoint>; 3],
 }
 
 #[derive(Clone, Copy)]
 struct StoppingPoint {
-    level: usize,
+    /// That of the level.
+    k: u32,
     limits: ErrorLimits,
     grid_point: Option<f32>,
 }
 
 impl Thresholds {
     pub fn new(k: usize, target: Target) -> Self {
-        Self { k, target, max_miss_probability: 1.0 - target.least_confidence(k) as f32, known: [None; 2] }
+        Self { k, target, max_miss_probability: 1.0 - target.least_confidence(k) as f32, known: [None; _] }
     }
 
-    /// That for a ball that holds `rows_in_ball` in all, those beyond the k being dead or filtered out. `None` if the
-    /// calibration, which is the same in each call, does not cover the target.
+    /// That for a ball that holds `rows_in_ball` in all, those beyond the k being dead or filtered out; or if those are too many or
+    /// not counted, for one that holds so many `centroids`. `None` if the calibration, which is the same in each call, does not cover the target.
     ///
     /// The rows that count may be just those that a search tends to miss, so all in the ball are searched for.
-    pub fn get<'a>(&mut self, calibration: &'a Calibration, rows_in_ball: f32) -> Option<Threshold<'a>> {
+    pub fn get<'a>(
+        &mut self,
+        calibration: &'a Calibration,
+        rows_in_ball: Option<f32>,
+        centroids: usize,
+    ) -> Option<Threshold<'a>> {
+        let by_count = rows_in_ball.and_then(|rows| self.by_count(calibration, rows));
+        if by_count.is_some() || rows_in_ball.is_some_and(|rows| rows <= self.k as f32) {
+            by_count
+        } else {
+            self.wide(calibration, centroids)
+        }
+    }
+
+    fn wide<'a>(&mut self, calibration: &'a Calibration, centroids: usize) -> Option<Threshold<'a>> {
+        /// A filter may leave just the clusters for which the regression is most often wrong.
+        const STRICTNESS: f32 = 4.0;
+        let (level, miss_rate) = (
+            calibration.wide.iter().rfind(|level| level.k as usize <= centroids)?,
+            self.target.cluster_allowance() as f32,
+        );
+        let point = self.stopping_point(
+            2,
+            level,
+            ErrorLimits { miss_rate, recall_loss: None, miss_probability: self.max_miss_probability },
+        )?;
+        let threshold = Threshold {
+            coefficients: level.coefficients,
+            value: threshold_at(point),
+            share_scanned: value_at(&level.share_scanned, point),
+            levels: [level; 2],
+            toward_second: 0.0,
+            coverage: calibration.coverage(),
+            strictness: 1.0,
+        };
+        Some(threshold.stricter(STRICTNESS))
+    }
+
+    fn by_count<'a>(&mut self, calibration: &'a Calibration, rows_in_ball: f32) -> Option<Threshold<'a>> {
         let all = &calibration.levels;
         let above = all.iter().position(|level| level.k as f32 >= rows_in_ball)?;
         let below = above.saturating_sub(1);
@@ -96,7 +142,10 @@ impl Thresholds {
             recall_loss: self.target.is_recall().then(|| allowance * (self.k as f32 / rows_in_ball).min(1.0)),
             miss_probability: self.max_miss_probability,
         };
-        let points = [self.stopping_point(all, below, limits)?, self.stopping_point(all, above, limits)?];
+        let points = [
+            self.stopping_point(below % 2, &all[below], limits)?,
+            self.stopping_point(above % 2, &all[above], limits)?,
+        ];
         let (levels, mix) = ([&all[below], &all[above]], |low: f32, high: f32| low + (high - low) * toward_second);
         Some(Threshold {
             coefficients: std::array::from_fn(|i| mix(levels[0].coefficients[i], levels[1].coefficients[i])),
@@ -112,11 +161,11 @@ impl Thresholds {
         })
     }
 
-    fn stopping_point(&mut self, levels: &[Level], level: usize, limits: ErrorLimits) -> Option<f32> {
-        let known = &mut self.known[level % 2];
-        known.take_if(|known| known.level != level || known.limits != limits);
+    fn stopping_point(&mut self, slot: usize, level: &Level, limits: ErrorLimits) -> Option<f32> {
+        let known = &mut self.known[slot];
+        known.take_if(|known| known.k != level.k || known.limits != limits);
         known
-            .get_or_insert_with(|| StoppingPoint { level, limits, grid_point: levels[level].stopping_point(limits) })
+            .get_or_insert_with(|| StoppingPoint { k: level.k, limits, grid_point: level.stopping_point(limits) })
             .grid_point
     }
 }
@@ -153,12 +202,12 @@ impl Calibration {
     }
 
     pub fn covers(&self, k: usize, target: Target) -> bool {
-        Thresholds::new(k, target).get(self, k as f32).is_some()
+        Thresholds::new(k, target).by_count(self, k as f32).is_some()
     }
 
     /// The share of the rows that a search is expected to scan.
     pub fn expected_share(&self, k: usize, target: Target) -> f64 {
-        Thresholds::new(k, target).get(self, k as f32).map_or(1.0, |threshold| threshold.share_scanned.into())
+        Thresholds::new(k, target).by_count(self, k as f32).map_or(1.0, |threshold| threshold.share_scanned.into())
     }
 
     /// `None` if it covers the target.
@@ -170,7 +219,7 @@ impl Calibration {
         let suffices = |searches: f32| wilson_upper(0.0, searches.into(), MARGIN) <= target.cluster_allowance();
         let most_searches = (MAX_QUERIES - training_queries(MAX_QUERIES)) as f32;
         let searches = self.coverage().map_or(0.0, |coverage| coverage.independent_searches);
-        Some(if !suffices(most_searches) || k > REPLAYED_K[REPLAYED_K.len() - 1] {
+        Some(if !suffices(most_searches) || k > MAX_REPLAYED_K {
             WhyExact::StrictTarget
         } else if suffices(searches) && self.levels.last().is_some_and(|level| level.k as usize >= k) {
             WhyExact::Unpredictable

@@ -20,6 +20,9 @@ pub struct Calibration {
     pub(crate) max_outlier_score: f32,
     /// `None` if there are no levels, and in version 1.
     pub(crate) coverage: Option<Coverage>,
+    /// For balls that hold any number of rows. Each serves those that hold from its k centroids up to the next one's, and its λ is
+    /// the odds that a cluster has a row in the ball.
+    pub(crate) wide: Vec<Level>,
 }
 
 /// The thresholds on Λ at which a [`Curve`] has values: from 2⁻¹¹ to 2⁹, six to a doubling.
@@ -171,20 +174,24 @@ impl Calibration {
         out.array(&self.levels);
         out.value(self.max_outlier_score);
         out.array(self.coverage.as_slice());
+        out.array(&self.wide);
         out.finish()
     }
 
     pub fn from_bytes(mut bytes: impl Read) -> Result<Self> {
         let mut input = Reader::new(&mut bytes, &Standalone);
         let read = match input.value()? {
-            version::CALIBRATION => {
-                Self { levels: input.array()?, max_outlier_score: input.value()?, coverage: input.array()?.pop() }
-            }
+            own @ (version::CALIBRATION | version::CALIBRATION_WITHOUT_WIDE) => Self {
+                levels: input.array()?,
+                max_outlier_score: input.value()?,
+                coverage: input.array()?.pop(),
+                wide: if own == version::CALIBRATION { input.array()? } else { Vec::new() },
+            },
             count => {
                 let levels =
                     (0..count).map(|_| input.value::<LevelOfVersion1>().map(Level::from)).collect::<Result<_>>()?;
                 let (max_outlier_score, _queries) = (input.value()?, input.value::<u32>()?);
-                Self { levels, max_outlier_score, coverage: None }
+                Self { levels, max_outlier_score, coverage: None, wide: Vec::new() }
             }
         };
         require(read.levels.is_sorted_by(|a, b| 0 < a.k && a.k < b.k), "calibration levels out of order")?;

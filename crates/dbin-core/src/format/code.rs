@@ -8,6 +8,7 @@
 use bytemuck::{Pod, Zeroable};
 use multiversion::multiversion;
 
+use super::keys::Key;
 use super::layout::assert_layout;
 use super::rotation::Rotation;
 use crate::simd::{largest, sum1, sum2};
@@ -54,14 +55,29 @@ pub struct IndexEntry {
 assert_layout!(IndexEntry, 16, header: 0, norm: 8, scale: 12);
 
 impl IndexEntry {
+    const NULL_MARK: f32 = 1.0;
+
     pub fn without_code(tid: Tid) -> Self {
         Self { header: RowHeader(tid << RowHeader::ERROR_BITS), norm: 0.0, scale: 0.0 }
+    }
+
+    /// For a row of the null list. Version 1 does not record whether its vector `is_null`.
+    pub fn without_distance(tid: Tid, is_null: bool) -> Self {
+        Self { scale: if is_null { Self::NULL_MARK } else { 0.0 }, ..Self::without_code(tid) }
+    }
+
+    /// For a row of the null list: false if its vector may be one that the metric does not admit.
+    pub fn is_surely_null(&self) -> bool {
+        self.scale == Self::NULL_MARK
     }
 }
 
 /// The rows of one page, field by field.
 #[derive(Clone, Copy)]
 pub struct CodeBlock<'a> {
+    /// Those of each filter column begin `key_stride` after the last one's.
+    pub keys: &'a [Key],
+    pub key_stride: usize,
     pub headers: &'a [RowHeader],
     pub norms: &'a [f32],
     pub scales: &'a [f32],
@@ -69,13 +85,26 @@ pub struct CodeBlock<'a> {
     pub codes: &'a [u8],
 }
 
-impl CodeBlock<'_> {
+impl<'a> CodeBlock<'a> {
     pub fn rows(&self) -> usize {
         self.headers.len()
     }
 
     pub fn tids(&self) -> impl Iterator<Item = Tid> {
         self.headers.iter().map(|header| header.tid())
+    }
+
+    pub fn key_column(&self, column: usize) -> &'a [Key] {
+        &self.keys[column * self.key_stride..][..self.rows()]
+    }
+
+    /// One for each filter column.
+    pub fn keys_of(&self, slot: usize) -> impl Iterator<Item = Key> {
+        self.keys.iter().copied().skip(slot).step_by(self.key_stride.max(1))
+    }
+
+    pub fn code(&self, slot: usize, code_size: usize) -> &'a [u8] {
+        &self.codes[slot * code_size..][..code_size]
     }
 
     pub fn entry(&self, slot: usize) -> IndexEntry {
@@ -90,6 +119,8 @@ impl CodeBlock<'_> {
         let start = self.norms[..end].iter().position(inside).unwrap_or(0);
         let rows = start..end;
         Self {
+            keys: self.keys.get(start..).unwrap_or_default(),
+            key_stride: self.key_stride,
             headers: &self.headers[rows.clone()],
             norms: &self.norms[rows.clone()],
             scales: &self.scales[rows],

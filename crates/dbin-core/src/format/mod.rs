@@ -2,8 +2,9 @@
 //!
 //! | Module | What it fixes | Its [`version`] |
 //! | --- | --- | --- |
-//! | [`page`] | the layout of each kind of page | `PAGES` |
+//! | [`page`], [`directory`], [`stripe`] | the layout of each kind of page | `PAGES` |
 //! | [`code`], `rotation` | what is stored of a row, and the arithmetic that makes it | `PAGES` |
+//! | [`keys`] | what is stored of a filter column, and of its values | `PAGES` |
 //! | [`model`] | the model as bytes | `PAGES` |
 //! | [`calibration`] | the calibration's records, and their bytes | `CALIBRATION` |
 //! | [`features`] | the inputs that its coefficients and bounds refer to | `CALIBRATION` |
@@ -16,11 +17,14 @@
 pub mod bytes;
 pub mod calibration;
 pub mod code;
+pub mod directory;
 pub mod features;
 pub mod json;
 mod json_field;
+pub mod keys;
 mod layout;
 pub mod model;
 pub mod page;
 mod rotation;
+pub mod stripe;
 pub mod version;

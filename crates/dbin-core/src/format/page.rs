@@ -8,7 +8,10 @@ use bytemuck::{Pod, Zeroable};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::code::{CodeBlock, IndexEntry};
+use super::directory::{DirectoryEntry, StoredEntry};
+use super::keys::Key;
 use super::layout::assert_layout;
+use super::version;
 
 pub const MAGIC: [u8; 4] = *b"dbin";
 pub const META_BLOCK: u32 = 0;
@@ -17,7 +20,7 @@ pub const NO_BLOCK: u32 = u32::MAX;
 /// The size of PostgreSQL's `PageHeaderData`.
 pub const HEADER_SIZE: usize = 24;
 
-/// The body of the meta page.
+/// The body of the meta page. In version 1 it ends after `flags`, and the rest reads as zeros.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Meta {
@@ -42,10 +45,18 @@ pub struct Meta {
     pub calibration: u32,
     pub directory: u32,
     pub flags: u32,
+    pub filter_columns: u32,
+    /// The first block of their descriptions, if there are any.
+    pub filters: u32,
+    /// A bit for each of them whose keys cannot be used: a row came while its type or collation was not the one described.
+    pub stale_filters: u32,
+    /// Zeros, which the checksum covers.
+    pub spare: [u32; 13],
 }
 assert_layout!(
-    Meta, 64, magic: 0, version: 4, generation_id: 8, fitted: 16, added_before: 24, generation: 32, last_generation: 36,
-    dimensions: 40, clusters: 44, model: 48, calibration: 52, directory: 56, flags: 60,
+    Meta, 128, magic: 0, version: 4, generation_id: 8, fitted: 16, added_before: 24, generation: 32, last_generation: 36,
+    dimensions: 40, clusters: 44, model: 48, calibration: 52, directory: 56, flags: 60, filter_columns: 64, filters: 68,
+    stale_filters: 72, spare: 76,
 );
 
 impl Meta {
@@ -62,6 +73,15 @@ impl Meta {
 
     pub fn has_model(&self) -> bool {
         self.clusters > 0
+    }
+
+    pub fn is_first_version(&self) -> bool {
+        self.version == version::FIRST_PAGES
+    }
+
+    pub fn directory_chain(&self) -> Chain {
+        let size = DirectoryEntry::size(self.filter_columns as usize);
+        Chain::Directory { entry_size: if self.is_first_version() { DirectoryEntry::FIRST_SIZE } else { size } }
     }
 
     /// In the order of the directory.
@@ -84,7 +104,7 @@ pub enum List {
     Cluster(usize),
     /// Rows that have a vector but no point, which every search reads from the table. Without a model, that is all.
     Uncoded,
-    /// Rows whose vector is NULL, or has no distance under the metric.
+    /// Rows whose vector is NULL, or [has no distance](IndexEntry::without_distance) under the metric.
     Null,
 }
 
@@ -114,10 +134,31 @@ pub enum Chain {
     /// The bytes of [the calibration](super::calibration).
     Calibration,
     /// A [`DirectoryEntry`] for each list.
-    Directory,
-    /// The rows of the list with this number. The body is four arrays, each with room for a full page's rows: their
-    /// headers, norms, scales and codes.
-    List { number: usize, code_size: usize },
+    Directory { entry_size: usize },
+    /// The bytes of [the filter columns' descriptions](super::keys::FilterColumn).
+    Filters,
+    /// The [stripes](super::stripe) of all the lists, none of which crosses a page's end.
+    Stripes,
+    /// The rows of the list with this number.
+    List { number: usize, layout: RowLayout },
+}
+
+/// The body of a list page is arrays, each with room for a full page's rows: their keys in each filter column, and their
+/// headers, norms, scales and codes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct RowLayout {
+    pub filter_columns: usize,
+    pub code_size: usize,
+}
+
+impl RowLayout {
+    pub const fn keys_size(self) -> usize {
+        self.filter_columns * size_of::<Key>()
+    }
+
+    pub const fn row_size(self) -> usize {
+        self.keys_size() + size_of::<IndexEntry>() + self.code_size
+    }
 }
 
 impl Chain {
@@ -127,7 +168,9 @@ impl Chain {
             Self::Meta => u32::MAX,
             Self::Model => u32::MAX - 1,
             Self::Calibration => u32::MAX - 2,
-            Self::Directory => u32::MAX - 3,
+            Self::Directory { .. } => u32::MAX - 3,
+            Self::Filters => u32::MAX - 4,
+            Self::Stripes => u32::MAX - 5,
             Self::List { number, .. } => number as u32,
         }
     }
@@ -136,9 +179,9 @@ impl Chain {
     pub const fn item_size(self) -> usize {
         match self {
             Self::Meta => size_of::<Meta>(),
-            Self::Model | Self::Calibration => 1,
-            Self::Directory => size_of::<DirectoryEntry>(),
-            Self::List { code_size, .. } => size_of::<IndexEntry>() + code_size,
+            Self::Model | Self::Calibration | Self::Filters | Self::Stripes => 1,
+            Self::Directory { entry_size } => entry_size,
+            Self::List { layout, .. } => layout.row_size(),
         }
     }
 }
@@ -154,42 +197,12 @@ pub struct PageOpaque {
     pub count: u16,
     /// How many of a list page's rows the directory has been told of.
     pub reported: u16,
-    /// Counts the changes to a directory page.
+    /// Counts the changes to a directory page, and the times that rows have been taken off a list page.
     pub changes: u32,
     /// A hash of the fields above, and on the meta page of its body too.
     checksum: u32,
 }
 assert_layout!(PageOpaque, 24, chain: 0, generation: 4, next: 8, count: 12, reported: 14, changes: 16, checksum: 20);
-
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub struct DirectoryEntry {
-    pub stats: ClusterStats,
-    /// The list's first block.
-    pub head: u32,
-    /// No page before this one is known to have room.
-    pub insert_block: u32,
-}
-assert_layout!(DirectoryEntry, 32, stats: 0, head: 24, insert_block: 28);
-
-/// One list's running statistics. The two lists that are no clusters use only the counts.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
-#[repr(C)]
-pub struct ClusterStats {
-    /// Rows when the index was last calibrated.
-    pub calibrated: u32,
-    /// Their mean squared distance from the centroid.
-    pub spread: f32,
-    /// Rows now, dead ones included until they are vacuumed.
-    pub present: u32,
-    /// Rows added since the calibration.
-    pub added: u32,
-    /// The sum of their squared distances from the centroid.
-    pub added_squares: f32,
-    /// No row is farther from the centroid. Unlike the counts, this never lags.
-    pub radius: f32,
-}
-assert_layout!(ClusterStats, 24, calibrated: 0, spread: 4, present: 8, added: 12, added_squares: 16, radius: 20);
 
 /// Reads and writes the parts of a page, whose bytes are aligned to 8 and whose size is the host's to choose.
 pub trait Page {
@@ -244,20 +257,25 @@ pub trait Page {
         self.edit_opaque(|_| {});
     }
 
-    fn directory_entries(&self) -> &[DirectoryEntry] {
-        bytemuck::cast_slice(&self.body()[..usize::from(self.opaque().count) * size_of::<DirectoryEntry>()])
+    fn directory_entries(&self, entry_size: usize) -> impl Iterator<Item = StoredEntry<'_>> {
+        self.body().chunks_exact(entry_size).take(self.opaque().count.into()).map(StoredEntry)
     }
 
-    fn directory_entry_mut(&mut self, slot: usize) -> &mut DirectoryEntry {
-        let size = size_of::<DirectoryEntry>();
-        bytemuck::from_bytes_mut(&mut self.body_mut()[slot * size..][..size])
+    fn directory_entry(&self, entry_size: usize, slot: usize) -> DirectoryEntry {
+        DirectoryEntry::read(&self.body()[slot * entry_size..][..entry_size])
     }
 
-    fn code_block(&self, code_size: usize) -> CodeBlock<'_> {
+    fn set_directory_entry(&mut self, entry_size: usize, slot: usize, entry: &DirectoryEntry) {
+        self.body_mut()[slot * entry_size..][..entry_size].copy_from_slice(&bytemuck::bytes_of(entry)[..entry_size]);
+    }
+
+    fn code_block(&self, layout: RowLayout) -> CodeBlock<'_> {
         let (starts, count, body) =
-            (ArrayStarts::new(Self::BODY_SIZE, code_size), self.opaque().count.into(), self.body());
+            (ArrayStarts::new(Self::BODY_SIZE, layout), self.opaque().count.into(), self.body());
         CodeBlock {
-            headers: items(body, count),
+            keys: bytemuck::cast_slice(&body[..starts.headers]),
+            key_stride: starts.capacity,
+            headers: items(&body[starts.headers..], count),
             norms: items(&body[starts.norms..], count),
             scales: items(&body[starts.scales..], count),
             codes: &body[starts.codes..],
@@ -265,34 +283,45 @@ pub trait Page {
     }
 
     /// The caller updates the count.
-    fn put_row(&mut self, slot: usize, entry: IndexEntry, code: &[u8]) {
-        let (starts, body) = (ArrayStarts::new(Self::BODY_SIZE, code.len()), self.body_mut());
-        let mut put = |array: std::ops::Range<usize>, item: &[u8]| {
-            body[array][slot * item.len()..][..item.len()].copy_from_slice(item);
-        };
-        put(0..starts.norms, bytemuck::bytes_of(&entry.header));
-        put(starts.norms..starts.scales, &entry.norm.to_ne_bytes());
-        put(starts.scales..starts.codes, &entry.scale.to_ne_bytes());
-        put(starts.codes..Self::BODY_SIZE, code);
+    fn put_row(&mut self, slot: usize, entry: IndexEntry, code: &[u8], keys: &[Key]) {
+        let layout = RowLayout { filter_columns: keys.len(), code_size: code.len() };
+        let (starts, body) = (ArrayStarts::new(Self::BODY_SIZE, layout), self.body_mut());
+        assert!(slot < starts.capacity);
+        let mut put = |array: usize, item: &[u8]| body[array + slot * item.len()..][..item.len()].copy_from_slice(item);
+        (0..).zip(keys).for_each(|(column, key)| put(starts.keys(column), &key.to_ne_bytes()));
+        put(starts.headers, bytemuck::bytes_of(&entry.header));
+        put(starts.norms, &entry.norm.to_ne_bytes());
+        put(starts.scales, &entry.scale.to_ne_bytes());
+        put(starts.codes, code);
     }
 }
 
-/// Where a list page's arrays begin in its body. The headers come first.
-struct ArrayStarts {
-    norms: usize,
-    scales: usize,
-    codes: usize,
+/// Where a list page's arrays begin in its body. The keys come first.
+#[derive(Clone, Copy)]
+pub struct ArrayStarts {
+    capacity: usize,
+    pub headers: usize,
+    pub norms: usize,
+    pub scales: usize,
+    pub codes: usize,
 }
 
 impl ArrayStarts {
     #[inline]
-    fn new(body_size: usize, code_size: usize) -> Self {
-        let rows = body_size / (size_of::<IndexEntry>() + code_size);
+    pub fn new(body_size: usize, layout: RowLayout) -> Self {
+        let capacity = body_size / layout.row_size();
+        let headers = capacity * layout.keys_size();
         Self {
-            norms: rows * std::mem::offset_of!(IndexEntry, norm),
-            scales: rows * std::mem::offset_of!(IndexEntry, scale),
-            codes: rows * size_of::<IndexEntry>(),
+            capacity,
+            headers,
+            norms: headers + capacity * std::mem::offset_of!(IndexEntry, norm),
+            scales: headers + capacity * std::mem::offset_of!(IndexEntry, scale),
+            codes: headers + capacity * size_of::<IndexEntry>(),
         }
+    }
+
+    pub fn keys(self, column: usize) -> usize {
+        column * self.capacity * size_of::<Key>()
     }
 }
 
@@ -302,10 +331,9 @@ fn items<T: Pod>(bytes: &[u8], count: usize) -> &[T] {
 }
 
 fn checksum_of<P: Page + ?Sized>(page: &P) -> u32 {
-    /// The size of [`Meta`] in version 1. A later version must not take this from its own record.
-    const META_SIZE: usize = 64;
-    const _: () = assert!(size_of::<Meta>() == META_SIZE, "the checksum must cover as much as the page's version has");
-    let body = if page.opaque().chain == Chain::Meta.id() { xxh3_64(&page.body()[..META_SIZE]) } else { 0 };
+    let meta_size =
+        || if page.meta().is_first_version() { std::mem::offset_of!(Meta, filter_columns) } else { size_of::<Meta>() };
+    let body = if page.opaque().chain == Chain::Meta.id() { xxh3_64(&page.body()[..meta_size()]) } else { 0 };
     let fields = &page.bytes()[P::OPAQUE_START..][..std::mem::offset_of!(PageOpaque, checksum)];
     (xxh3_64(fields) ^ body) as u32
 }

@@ -3,7 +3,7 @@
 //! There are up to two calibrations: the table's own, and the one that the audit has learned from real queries.
 
 use super::frontier::Frontier;
-use super::interface::{AuditReport, IndexView, Neighbour, Request};
+use super::interface::{AuditReport, ExactReason, IndexView, Neighbour, Request};
 use super::pool::Pool;
 use crate::calibration::{Calibration, Threshold, Thresholds, WhyExact};
 use crate::format::features::{Coefficients, Profile};
@@ -21,6 +21,13 @@ const UNFAMILIAR_RARITY: f32 = 5.0;
 const MIN_RESOLUTION: f32 = 100.0;
 /// One that any calibration covers. A search that must be exact takes its order and its confidence on the way from it.
 const ORDERING_TARGET: Target = Target::Tolerance(0.5);
+
+/// The factor on Λ for a part of a union of two. A partition's own sample cannot tell a row's twins for such where many of them
+/// are in other partitions.
+const PARTS_STRICTNESS: f32 = 2.0;
+/// Misses fall more slowly than Λ does, so the more parts share a threshold, the more they miss. The factor grows as their number
+/// to this power.
+const PARTS_POWER: f32 = 0.25;
 
 /// Which calibration may stop the search.
 #[derive(Clone)]
@@ -44,7 +51,10 @@ enum Authority {
 pub struct Progress {
     /// Its squared radius.
     pub ball: Option<f32>,
-    pub rows_in_ball: usize,
+    /// `None` if they are not counted.
+    pub rows_in_ball: Option<usize>,
+    /// It matters only if those are not counted, or are more than k.
+    pub centroids_in_ball: usize,
     /// The rows in the scanned clusters, for each that they had when the table was calibrated.
     pub scanned_growth: f32,
 }
@@ -60,6 +70,9 @@ struct QueryThresholds {
 pub struct CalibratedRule {
     k: usize,
     target: Target,
+    parts: usize,
+    /// It had a threshold at the start. Without one it has not scanned as a search that stops early must.
+    is_covered: bool,
     profile: Profile,
     /// The query's share of the allowance under the table's calibration.
     allowance_share: f64,
@@ -69,7 +82,7 @@ pub struct CalibratedRule {
 }
 
 impl CalibratedRule {
-    pub fn new(view: IndexView, ranked: &RankedClusters, Request { k, target, .. }: Request) -> Self {
+    pub fn new(view: IndexView, ranked: &RankedClusters, Request { k, target, parts, .. }: Request) -> Self {
         let thresholds = |share: f64| QueryThresholds {
             for_target: Thresholds::new(k, target.split(share)),
             for_ordering: Thresholds::new(k, ORDERING_TARGET.split(share)),
@@ -78,6 +91,8 @@ impl CalibratedRule {
         let mut rule = Self {
             k,
             target,
+            parts,
+            is_covered: false,
             profile: ranked.profile(view.prepared),
             allowance_share,
             authority: Authority::Neither,
@@ -89,7 +104,7 @@ impl CalibratedRule {
     }
 
     fn choose_authority(&self, view: IndexView, ranked: &RankedClusters) -> Authority {
-        let IndexView { prepared, calibration, stats, correction } = view;
+        let IndexView { prepared, calibration, stats, correction, .. } = view;
         if !stats.drifted.is_empty() && stats.has_drifted(ranked.own_cluster(prepared)) {
             return Authority::Neither;
         }
@@ -122,8 +137,19 @@ impl CalibratedRule {
 
     /// Those for the start of the search. `None` if no calibration covers it.
     pub fn first_coefficients(&mut self, view: IndexView) -> Option<Coefficients> {
-        let start = Progress { ball: None, rows_in_ball: self.k, scanned_growth: 1.0 };
-        self.look_up(view, start, |thresholds| &mut thresholds.for_target).map(|threshold| threshold.coefficients)
+        let start = Progress { ball: None, rows_in_ball: Some(self.k), centroids_in_ball: 0, scanned_growth: 1.0 };
+        let threshold = self.look_up(view, start, |thresholds| &mut thresholds.for_target);
+        self.is_covered = threshold.is_some();
+        threshold.map(|threshold| threshold.coefficients)
+    }
+
+    pub fn covers_wide_balls(&mut self, view: IndexView, progress: Progress) -> bool {
+        let wide = Progress { rows_in_ball: None, ..progress };
+        self.look_up(view, wide, |thresholds| &mut thresholds.for_target).is_some()
+    }
+
+    pub fn is_part(&self) -> bool {
+        self.parts > 1
     }
 
     /// The threshold that keeps the target for the ball as it is now, if there is one.
@@ -133,6 +159,7 @@ impl CalibratedRule {
         frontier: &Frontier,
         progress: Progress,
     ) -> Option<Threshold<'a>> {
+        self.is_covered.then_some(())?;
         let threshold = self.look_up(view, progress, |thresholds| &mut thresholds.for_target)?;
         self.adjust_to_ball(threshold, frontier, progress.ball)
     }
@@ -171,8 +198,14 @@ impl CalibratedRule {
         };
         // The threshold is that for the rows which a ball of this size held at the calibration. λ grows with the rows: by the
         // root of their growth near the query here, and by the root of the whole table's in `IndexStats::growth_factor`.
-        let threshold = choose(thresholds).get(calibration, (progress.rows_in_ball as f32 / growth).max(1.0))?;
-        Some(threshold.stricter(strictness * growth.max(1.0).sqrt() * view.correction.strictness))
+        let threshold = choose(thresholds).get(
+            calibration,
+            progress.rows_in_ball.map(|rows| (rows as f32 / growth).max(1.0)),
+            progress.centroids_in_ball,
+        )?;
+        let for_parts =
+            if self.parts > 1 { PARTS_STRICTNESS * (self.parts as f32 / 2.0).powf(PARTS_POWER) } else { 1.0 };
+        Some(threshold.stricter(for_parts * strictness * growth.max(1.0).sqrt() * view.correction.strictness))
     }
 
     /// Stricter for a rare query or ball, and `None` for a ball that is lost in rounding.
@@ -190,6 +223,19 @@ impl CalibratedRule {
         })
     }
 
+    /// For a search that has given up stopping early.
+    pub fn why_exact(&mut self, view: IndexView, frontier: &Frontier, progress: Progress) -> ExactReason {
+        let has_drifted = || view.stats.has_drifted(frontier.ranked().own_cluster(view.prepared));
+        match view.calibration.why_exact(self.k, self.target) {
+            Some(why) if !self.is_covered => ExactReason::Uncovered(why),
+            _ if !self.is_covered && has_drifted() => ExactReason::Drifted,
+            _ if !self.is_covered => ExactReason::Outlier,
+            _ if progress.ball.is_none() => ExactReason::FewRows,
+            _ if self.for_target(view, frontier, progress).is_some() => ExactReason::LittleToSave,
+            _ => ExactReason::UncoveredBall,
+        }
+    }
+
     /// Goes on from the table's calibration to the audit's, if both must be satisfied. Returns whether it has.
     pub fn hand_over(&mut self, pool: &Pool) -> bool {
         let has_second = matches!(self.authority, Authority::TableBeforeAudit);
@@ -204,12 +250,22 @@ impl CalibratedRule {
             .then(|| Self { authority: Authority::TableBeforeAudit, ..self.clone() })
     }
 
-    pub fn report(&self, view: IndexView, ranked: &RankedClusters, pool: &Pool, answer: &[Neighbour]) -> AuditReport {
-        let threshold = Thresholds::new(self.k, self.target).get(view.calibration, pool.rows_in_ball() as f32);
+    pub fn report(
+        &self,
+        view: IndexView,
+        ranked: &RankedClusters,
+        progress: Progress,
+        answer: &[Neighbour],
+    ) -> AuditReport {
+        let threshold = Thresholds::new(self.k, self.target).get(
+            view.calibration,
+            progress.rows_in_ball.map(|rows| rows as f32),
+            progress.centroids_in_ball,
+        );
         let unfamiliar = match threshold {
             Some(threshold) => {
                 !self.is_typical(view)
-                    || threshold.rarity(self.profile, ranked.ball_size(pool.ball())) > UNFAMILIAR_RARITY
+                    || threshold.rarity(self.profile, ranked.ball_size(progress.ball)) > UNFAMILIAR_RARITY
                     || self.allowance_share < 1.0 && !self.is_covered_in_stratum(view)
             }
             // Real queries can make up for a sample of rows that is of the wrong sort, but not for a table that is small.
@@ -227,6 +283,6 @@ impl CalibratedRule {
             _ => 0,
         };
         let profile = (threshold.is_some() || unfamiliar).then_some(self.profile);
-        AuditReport { profile, unfamiliar, gained, rejected: pool.rejected_rows() }
+        AuditReport { profile, unfamiliar, gained, ..AuditReport::default() }
     }
 }

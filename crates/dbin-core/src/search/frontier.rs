@@ -52,6 +52,8 @@ pub struct Frontier {
     rates: Tournament,
     /// The tail's part of Λ.
     tail: f32,
+    /// The last ball that was asked about, and the centroids in it.
+    centroids_in: Option<(f32, usize)>,
 }
 
 impl Frontier {
@@ -67,6 +69,7 @@ impl Frontier {
             lower_bounds: Vec::new(),
             rates: Tournament::EMPTY,
             tail: 0.0,
+            centroids_in: None,
         }
     }
 
@@ -82,6 +85,12 @@ impl Frontier {
 
     pub fn ranked(&self) -> &RankedClusters {
         &self.ranked
+    }
+
+    pub fn centroids_in(&mut self, ball: Option<f32>) -> usize {
+        let Some(ball) = ball else { return self.ranked.clusters() };
+        self.centroids_in.take_if(|(last, _)| *last != ball);
+        self.centroids_in.get_or_insert_with(|| (ball, self.ranked.centroids_within(ball))).1
     }
 
     /// How far rounding to `f32` may have moved the query.
@@ -142,6 +151,15 @@ impl Frontier {
         if let Some(rank) = (0..self.growth_factors.len()).find(|&rank| self.ranked.cluster(rank) == cluster) {
             self.clear(rank);
         }
+    }
+
+    /// Leaves out the clusters that hold no row that is wanted.
+    pub fn leave_out(&mut self, prepared: &PreparedModel, stats: &IndexStats, is_empty: impl Fn(usize) -> bool) {
+        self.taken.iter_mut().enumerate().for_each(|(cluster, taken)| *taken = *taken || is_empty(cluster));
+        for (rank, factor) in self.growth_factors.iter_mut().enumerate() {
+            *factor = if self.taken[self.ranked.cluster(rank)] { 0.0 } else { *factor };
+        }
+        self.recompute(prepared, stats);
     }
 
     /// Whether the ball is known to reach no unscanned cluster.
@@ -243,7 +261,7 @@ impl Frontier {
 }
 
 /// By the triangle inequality, from the squared distance to a centroid and its cluster's radius.
-fn lower_bound(squared_distance: f32, radius: f32, rounding_error: f32) -> f32 {
+pub fn lower_bound(squared_distance: f32, radius: f32, rounding_error: f32) -> f32 {
     (squared_distance.sqrt() * (1.0 - DISTANCE_SLACK) - radius * (1.0 + NORM_SLACK) - rounding_error).max(0.0).powi(2)
 }
 

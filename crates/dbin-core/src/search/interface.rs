@@ -2,16 +2,17 @@
 
 use std::cmp::Ordering;
 
-use crate::calibration::Calibration;
 use crate::calibration::twins::Displacement;
+use crate::calibration::{Calibration, WhyExact};
 use crate::format::code::{CodeBlock, Tid};
 use crate::format::features::Profile;
 use crate::format::page::List;
 use crate::index_stats::IndexStats;
+use crate::mask::Mask;
 use crate::prepared::PreparedModel;
 use crate::target::Target;
 
-/// The index was rebuilt under the search, which must start again.
+/// The search must start again: the index was rebuilt under it, or its caller has found a better plan.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Superseded;
 
@@ -20,8 +21,14 @@ pub trait Store {
     /// Shows a list, a page at a time.
     fn scan(&mut self, list: List, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded>;
 
+    /// Shows only the rows that pass the `mask`, which is the same in each call. They may lack their keys.
+    fn scan_passing(&mut self, list: List, mask: &Mask, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded>;
+
+    /// Whether it is known, without a look at the list, that none of its rows passes.
+    fn excludes(&self, list: List, mask: &Mask) -> bool;
+
     /// A row's true distance from the query, from the table. `None` if the row is *rejected*: dead or filtered out.
-    fn distance(&mut self, tid: Tid) -> Option<f64>;
+    fn distance(&mut self, tid: Tid) -> Result<Option<f64>, Superseded>;
 }
 
 /// All that a search reads of an index, apart from its rows.
@@ -31,6 +38,8 @@ pub struct IndexView<'a> {
     pub calibration: &'a Calibration,
     pub stats: &'a IndexStats,
     pub correction: Correction<'a>,
+    /// No row that fails it is wanted.
+    pub mask: &'a Mask,
 }
 
 /// What the audit asks of searches.
@@ -60,7 +69,7 @@ pub enum RuleKind {
 pub struct Request {
     pub k: usize,
     pub target: Target,
-    /// Rows farther away than this need not be found.
+    /// No row farther away than this is wanted.
     pub radius: Option<f64>,
     /// Stop at the first chance after scoring this many rows.
     pub max_rows: Option<u64>,
@@ -69,6 +78,8 @@ pub struct Request {
     pub filtered: bool,
     /// The relative precision of the store's distances.
     pub precision: f64,
+    /// The indexes that are [searched as one](super::search_union).
+    pub parts: usize,
 }
 
 impl Request {
@@ -76,7 +87,7 @@ impl Request {
         /// That of a sum of thousands of terms in `f64`.
         const DOUBLE_PRECISION: f64 = 1e-13;
         let (rule, precision) = (RuleKind::Calibrated, DOUBLE_PRECISION);
-        Self { k, target, radius: None, max_rows: None, rule, filtered: false, precision }
+        Self { k, target, radius: None, max_rows: None, rule, filtered: false, precision, parts: 1 }
     }
 
     /// Whether the answer rests on a calibration's word.
@@ -154,6 +165,38 @@ impl StopReason {
     }
 }
 
+/// Why a search was exact, when its target did not ask for that.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ExactReason {
+    Uncovered(WhyExact),
+    Outlier,
+    Drifted,
+    /// The calibration covers the target, but not for a ball so large or so small.
+    UncoveredBall,
+    /// Fewer than k rows pass, which only a look at all can show.
+    FewRows,
+    LittleToSave,
+    NoCodes,
+}
+
+impl ExactReason {
+    /// As EXPLAIN shows it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Uncovered(WhyExact::StrictTarget) => "the target is too strict or the LIMIT too large to calibrate",
+            Self::Uncovered(WhyExact::FewRows) => "the table is too small to calibrate for this target",
+            Self::Uncovered(WhyExact::FewGroups) => "the rows are near twins of too few items",
+            Self::Uncovered(WhyExact::Unpredictable) => "the clusters do not predict where neighbours lie",
+            Self::Outlier => "the query is unlike the calibration's",
+            Self::Drifted => "the query lies among new rows that need maintenance",
+            Self::UncoveredBall => "the calibration does not cover a ball of this size",
+            Self::FewRows => "fewer rows pass than were asked for",
+            Self::LittleToSave => "stopping early would have saved little",
+            Self::NoCodes => "the index has no codes for this query",
+        }
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Answer {
     /// Nearest first.
@@ -164,12 +207,18 @@ pub struct Answer {
     pub stop_reason: Option<StopReason>,
     /// It gave up stopping early.
     pub was_exhaustive: bool,
+    pub exact_reason: Option<ExactReason>,
     pub rows_scanned: u64,
     pub clusters_scanned: u64,
     pub report: AuditReport,
 }
 
 impl Answer {
+    /// The chance that the answer is not exact.
+    pub fn miss_probability(&self) -> f64 {
+        1.0 - self.confidence
+    }
+
     /// That of a full scan.
     pub fn exact(rows: Vec<Neighbour>, rows_scanned: u64) -> Self {
         Self {
@@ -177,6 +226,7 @@ impl Answer {
             confidence: 1.0,
             stop_reason: Some(StopReason::FullScan),
             was_exhaustive: true,
+            exact_reason: Some(ExactReason::NoCodes),
             rows_scanned,
             ..Self::default()
         }
@@ -194,4 +244,8 @@ pub struct AuditReport {
     pub gained: usize,
     /// The rows in the ball that were rejected. `None` if there were too many.
     pub rejected: Option<Vec<Tid>>,
+    /// For an answer of fewer than k rows: the distance within which it should have them all.
+    pub radius: Option<f64>,
+    /// For a part of a union: its share of the allowance.
+    pub share: Option<f64>,
 }

@@ -4,8 +4,11 @@
 use std::collections::BinaryHeap;
 
 use super::interface::{LeftOut, Neighbour, Request, Store, Superseded};
+use super::least::{Least, SortKey};
+use crate::calibration::levels::MAX_REPLAYED_K;
 use crate::format::code::Tid;
 use crate::format::page::List;
+use crate::mask::Mask;
 use crate::quantized_query::Estimate;
 use crate::transform::{RadiusConverter, Transform};
 
@@ -66,8 +69,12 @@ pub struct Pool {
     mode: Mode,
     candidates: Vec<Candidate>,
     nearest: Least<Neighbour>,
-    /// A bound on the k-th row's squared distance: by the reranked rows, or by the request's radius.
+    /// A bound on the k-th row's squared distance: by the reranked rows, or by a [radius](Self::narrow).
     proven_bound: f32,
+    /// No row beyond it is kept.
+    radius: Option<f64>,
+    /// The distances of the rows that have been kept, until a union takes them.
+    new_distances: Vec<f64>,
     /// The estimates of the rejected rows that lie within that bound.
     rejected_in_ball: BinaryHeap<SortKey>,
     /// All the rejected rows, until there are too many.
@@ -79,7 +86,7 @@ impl Pool {
         let (converter, k) = (transform.radius_converter(query, request.precision), request.k);
         let mut pool =
             Self::verified(request, Some(converter), transform.metric().least_distance(), left_out.rows.clone());
-        if !request.filtered {
+        if !request.filtered && request.parts == 1 {
             /// The spare bounds: one for so many of the k, and so many more.
             const SPARE: (usize, usize) = (4, 2);
             pool.mode =
@@ -108,11 +115,32 @@ impl Pool {
             candidates: Vec::with_capacity(FIRST_CAPACITY),
             nearest: Least::new(request.k),
             proven_bound: f32::INFINITY,
+            radius: None,
+            new_distances: Vec::new(),
             rejected_in_ball: BinaryHeap::new(),
             rejected: Vec::new(),
         };
-        request.radius.into_iter().for_each(|radius| pool.bound_by(radius));
+        request.radius.into_iter().for_each(|radius| pool.narrow(radius));
         pool
+    }
+
+    /// No row beyond this distance is wanted, as when other partitions have k within it.
+    pub fn narrow(&mut self, radius: f64) {
+        self.radius = Some(self.radius.map_or(radius, |own| own.min(radius)));
+        self.bound_by(radius);
+        self.forget_far_rejections();
+    }
+
+    pub fn radius(&self) -> Option<f64> {
+        self.radius
+    }
+
+    fn is_wanted(&self, distance: f64) -> bool {
+        !self.radius.is_some_and(|radius| distance > radius)
+    }
+
+    pub fn take_new_distances(&mut self) -> impl Iterator<Item = f64> {
+        self.new_distances.drain(..)
     }
 
     fn bound_by(&mut self, distance: f64) {
@@ -142,12 +170,11 @@ impl Pool {
         squared_radius.is_finite().then_some(squared_radius)
     }
 
-    /// Returns the new cutoff.
-    pub fn offer(&mut self, tid: Tid, estimate: Option<Estimate>) -> f32 {
+    pub fn offer(&mut self, tid: Tid, estimate: Option<Estimate>) {
         /// Covers the slack that the converter will add to this row's true distance.
         const SLACK: f32 = 1e-4;
         if self.left_out.binary_search(&tid).is_ok() {
-            return self.cutoff();
+            return;
         }
         if self.candidates.len() == self.candidates.capacity() {
             self.prune();
@@ -158,13 +185,12 @@ impl Pool {
             upper_bounds.offer(SortKey::of(estimate.upper_bound() * (1.0 + SLACK)));
             estimates.offer(SortKey::of(estimate.squared_distance));
         }
-        self.cutoff()
     }
 
-    /// Makes each row of a list a candidate, without a look at any code. Returns their number.
-    pub fn offer_without_codes(&mut self, store: &mut impl Store, list: List) -> Result<u64, Superseded> {
+    /// Makes each row of a list that passes the `mask` a candidate, without a look at any code. Returns their number.
+    pub fn offer_without_codes(&mut self, store: &mut impl Store, list: List, mask: &Mask) -> Result<u64, Superseded> {
         let mut rows = 0;
-        store.scan(list, &mut |block| {
+        store.scan_passing(list, mask, &mut |block| {
             rows += block.rows() as u64;
             for tid in block.tids() {
                 self.offer(tid, None);
@@ -191,7 +217,7 @@ impl Pool {
     }
 
     /// Looks the candidates up in the table, likeliest first.
-    pub fn rerank(&mut self, store: &mut impl Store) -> RerankOutcome {
+    pub fn rerank(&mut self, store: &mut impl Store) -> Result<RerankOutcome, Superseded> {
         self.prune();
         let mut candidates = std::mem::take(&mut self.candidates);
         candidates.sort_unstable_by_key(Candidate::sort_key);
@@ -199,23 +225,28 @@ impl Pool {
             if candidate.is_beyond(self.proven_bound) || self.has_exact_matches() {
                 continue;
             }
-            let Some(distance) = store.distance(candidate.tid) else {
+            let Some(distance) = store.distance(candidate.tid)? else {
                 self.reject(candidate);
                 continue;
             };
+            if !self.is_wanted(distance) {
+                continue;
+            }
             self.nearest.offer(Neighbour { distance, tid: candidate.tid });
+            self.new_distances.extend((self.request.parts > 1).then_some(distance));
             if let Some(last) = self.nearest.greatest() {
                 self.bound_by(last.distance);
             }
         }
         self.candidates = candidates;
+        self.forget_far_rejections();
+        let is_complete = self.proven_bound <= self.cutoff() || self.has_exact_matches();
+        Ok(if is_complete { RerankOutcome::Complete } else { RerankOutcome::PrunedTooMany })
+    }
+
+    fn forget_far_rejections(&mut self) {
         while self.rejected_in_ball.peek().is_some_and(|&farthest| farthest > SortKey::of(self.proven_bound)) {
             self.rejected_in_ball.pop();
-        }
-        if self.proven_bound <= self.cutoff() || self.has_exact_matches() {
-            RerankOutcome::Complete
-        } else {
-            RerankOutcome::PrunedTooMany
         }
     }
 
@@ -234,9 +265,12 @@ impl Pool {
         self.nearest.greatest().is_some_and(|last| last.distance <= self.least_distance)
     }
 
-    /// The k, and those that were rejected.
+    /// The k, and those that were rejected. A part of a union has only some of the k, and is looking for one more.
     pub fn rows_in_ball(&self) -> usize {
-        self.request.k + self.rejected_in_ball.len()
+        let Request { k, parts, .. } = self.request;
+        let own = || self.nearest.heap.iter().filter(|row| self.is_wanted(row.distance)).count();
+        self.rejected_in_ball.len()
+            + if parts > 1 && self.radius.is_some() && k <= MAX_REPLAYED_K { k.min(own() + 1) } else { k }
     }
 
     /// Those in the ball, and a few just outside it. `None` if there were too many to remember.
@@ -247,55 +281,8 @@ impl Pool {
 
     /// The nearest of the reranked rows, in order.
     pub fn answer(&self) -> Vec<Neighbour> {
-        self.nearest.heap.clone().into_sorted_vec()
-    }
-}
-
-/// A squared distance as its bits, which order as it does and faster.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct SortKey(u32);
-
-impl SortKey {
-    const LAST: Self = Self(f32::INFINITY.to_bits());
-
-    /// An estimate may be negative, and one from a damaged page may not be a number.
-    #[inline]
-    fn of(squared_distance: f32) -> Self {
-        if squared_distance < 0.0 { Self(0) } else { Self(squared_distance.abs().to_bits()).min(Self::LAST) }
-    }
-}
-
-/// The `size` least items offered.
-#[derive(Clone)]
-struct Least<T> {
-    heap: BinaryHeap<T>,
-    size: usize,
-}
-
-impl<T: Ord + Copy> Least<T> {
-    fn new(size: usize) -> Self {
-        /// A LIMIT may be far larger than its table.
-        const MAX_RESERVED: usize = 1_024;
-        Self { heap: BinaryHeap::with_capacity(size.min(MAX_RESERVED)), size }
-    }
-
-    fn offer(&mut self, item: T) {
-        if self.heap.len() < self.size {
-            self.heap.push(item);
-        } else if let Some(mut top) = self.heap.peek_mut().filter(|top| item < **top) {
-            *top = item;
-        }
-    }
-
-    /// The greatest of them, once there are `size`.
-    fn greatest(&self) -> Option<T> {
-        self.heap.peek().copied().filter(|_| self.heap.len() == self.size)
-    }
-}
-
-impl Least<SortKey> {
-    /// A squared distance within which `size` of them lie.
-    fn bound(&self) -> f32 {
-        f32::from_bits(self.greatest().unwrap_or(SortKey::LAST).0)
+        let mut rows = self.nearest.heap.clone().into_sorted_vec();
+        rows.retain(|row| self.is_wanted(row.distance));
+        rows
     }
 }

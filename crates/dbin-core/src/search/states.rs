@@ -11,12 +11,16 @@
 
 use super::calibrated::Progress;
 use super::drift::drifted_clusters;
-use super::frontier::{Frontier, NORM_SLACK, Unscanned};
-use super::interface::{Answer, IndexView, LeftOut, Request, ScannedCluster, StopReason, Store, Superseded};
+use super::frontier::{Frontier, Unscanned};
+use super::interface::{
+    Answer, AuditReport, IndexView, LeftOut, Request, ScannedCluster, StopReason, Store, Superseded,
+};
 use super::pool::{Pool, RerankOutcome};
+use super::scanner::Scanner;
 use super::stopping::{Forecast, ScanPolicy, StoppingRule};
+use crate::calibration::levels::MAX_REPLAYED_K;
 use crate::format::page::List;
-use crate::quantized_query::{Margin, QuantizedQuery};
+use crate::quantized_query::Margin;
 use crate::ranking::RankedClusters;
 use crate::transform::to_f32;
 
@@ -54,14 +58,14 @@ enum Decision {
 #[derive(Clone)]
 pub struct Search {
     request: Request,
-    point: Vec<f64>,
     state: State,
     rule: StoppingRule,
     policy: ScanPolicy,
     frontier: Frontier,
-    pool: Pool,
-    /// Scores the codes of the cluster at hand.
-    scorer: QuantizedQuery,
+    pub(super) pool: Pool,
+    scanner: Scanner,
+    /// Of the threshold. It is less than 1 only for a part of a union.
+    pub(super) share: f32,
     /// The clusters, in order.
     scanned: Vec<usize>,
     /// Their rows: when the table was calibrated, now, and those whose codes were scored.
@@ -83,13 +87,13 @@ impl Search {
         frontier.start(view.prepared, view.stats, predictor);
         Some(Self {
             request,
-            point,
             state: State::Start,
             rule,
             policy,
             frontier,
             pool: Pool::new(request, transform, query, left_out),
-            scorer: QuantizedQuery::new(policy.margin),
+            scanner: Scanner::new(point, request, policy),
+            share: 1.0,
             scanned: Vec::new(),
             rows_calibrated: 0,
             rows_present: 0,
@@ -120,12 +124,15 @@ impl Search {
                 Decision::Stop(_) => self.rerank(view, store)?,
             }
         };
-        self.rows_scanned += self.scan(view, store, step.cluster)?;
+        self.rows_scanned += self.scanner.scan(view, store, step.cluster, &mut self.pool)?;
         self.scanned.push(step.cluster);
         self.rows_calibrated += u64::from(view.stats.clusters[step.cluster].calibrated);
         self.rows_present += u64::from(view.stats.clusters[step.cluster].present);
         if self.pool.should_rerank_now() || self.policy.reranks_each_cluster {
             self.rerank(view, store)?;
+        }
+        if !view.mask.passes_all() && self.has_counted_enough(view) {
+            self.apply_mask(view, store);
         }
         Ok(Some(step))
     }
@@ -134,12 +141,17 @@ impl Search {
     pub fn answer(&mut self, view: IndexView, store: &mut impl Store) -> Result<Answer, Superseded> {
         self.rerank(view, store)?;
         let rows = self.pool.answer();
+        let (progress, was_exhaustive) =
+            (self.progress(view), matches!(self.state, State::Stopped { was_exhaustive: true, .. }));
+        let report = self.rule.report(view, &self.frontier, progress, &rows);
+        let is_unasked = was_exhaustive && !self.request.target.is_exact();
         Ok(Answer {
-            report: self.rule.report(view, &self.frontier, &self.pool, &rows),
+            report: AuditReport { rejected: self.pool.rejected_rows(), radius: self.pool.radius(), ..report },
             rows,
             confidence: self.confidence(view),
             stop_reason: if let State::Stopped { stop, .. } = self.state { Some(stop.reason) } else { None },
-            was_exhaustive: matches!(self.state, State::Stopped { was_exhaustive: true, .. }),
+            was_exhaustive,
+            exact_reason: is_unasked.then(|| self.rule.why_exact(view, &self.frontier, progress)),
             rows_scanned: self.rows_scanned,
             clusters_scanned: self.scanned.len() as u64,
         })
@@ -163,11 +175,46 @@ impl Search {
     }
 
     fn start(&mut self, view: IndexView, store: &mut impl Store) -> Result<ScannedCluster, Superseded> {
-        self.rows_scanned += self.pool.offer_without_codes(store, List::Uncoded)?;
+        self.rows_scanned += self.pool.offer_without_codes(store, List::Uncoded, view.mask)?;
         let cluster = self.frontier.take_own(view.prepared);
+        if !view.mask.passes_all() && !self.policy.counts_rows {
+            self.apply_mask(view, store);
+        }
         let drifted = if self.policy.scans_drifted { drifted_clusters(view, &self.frontier) } else { Vec::new() };
         self.state = State::Ranked { drifted };
         Ok(ScannedCluster { cluster, probability: Some(1.0) })
+    }
+
+    /// Whether so many rows in the ball fail the mask that it no longer pays to score them.
+    fn has_counted_enough(&mut self, view: IndexView) -> bool {
+        /// So many for each of the k, and so many more for chance. A wide ball takes about twice the clusters.
+        const MAX_MASKED: (usize, usize) = (2, 8);
+        let Some(masked) = self.scanner.masked_in_ball(&self.pool) else { return false };
+        let progress = self.progress(view);
+        let are_many = masked > MAX_MASKED.0 * self.request.k.div_ceil(self.request.parts) + MAX_MASKED.1;
+        masked > MAX_REPLAYED_K
+            || matches!(self.state, State::Exhaustive { .. })
+            || are_many && self.rule.covers_wide_balls(view, progress)
+    }
+
+    fn apply_mask(&mut self, view: IndexView, store: &impl Store) {
+        self.scanner.stop_counting();
+        self.frontier.leave_out(view.prepared, view.stats, |cluster| store.excludes(List::Cluster(cluster), view.mask));
+    }
+
+    /// The share of its whole threshold that Λ takes now. 0 if nothing but the cutoff decides what is still scanned.
+    pub(super) fn load(&mut self, view: IndexView) -> f32 {
+        let is_ranking = matches!(self.state, State::Ranked { .. }) && !self.has_spent_budget();
+        let progress = self.progress(view);
+        is_ranking
+            .then(|| self.rule.update_forecast(view, &mut self.frontier, progress).load())
+            .flatten()
+            .unwrap_or(0.0)
+    }
+
+    /// The distance to the nearest centroid, in units that the indexes of one table share.
+    pub(super) fn remoteness(&self, view: IndexView) -> f64 {
+        f64::from(self.frontier.ranked().to_nearest()).sqrt() / view.prepared.model.transform.scale()
     }
 
     fn decide_ranked(&mut self, view: IndexView) -> Decision {
@@ -260,12 +307,23 @@ impl Search {
     }
 
     fn update_forecast(&mut self, view: IndexView) -> Forecast {
-        let progress = Progress {
-            ball: self.pool.ball(),
-            rows_in_ball: self.pool.rows_in_ball(),
+        let progress = self.progress(view);
+        let mut forecast = self.rule.update_forecast(view, &mut self.frontier, progress);
+        forecast.threshold = forecast.threshold.map(|whole| whole * self.share);
+        forecast
+    }
+
+    fn progress(&mut self, view: IndexView) -> Progress {
+        let masked = if view.mask.passes_all() { Some(0) } else { self.scanner.masked_in_ball(&self.pool) };
+        let (ball, rows_in_ball) =
+            (self.scanner.ball(&self.pool), masked.map(|masked| masked + self.pool.rows_in_ball()));
+        let may_be_wide = rows_in_ball.is_none_or(|rows| rows > self.request.k) || !view.mask.passes_all();
+        Progress {
+            ball,
+            rows_in_ball,
+            centroids_in_ball: if may_be_wide { self.frontier.centroids_in(ball) } else { 0 },
             scanned_growth: self.rows_present.max(1) as f32 / self.rows_calibrated.max(1) as f32,
-        };
-        self.rule.update_forecast(view, &mut self.frontier, progress)
+        }
     }
 
     /// The probability that the answer so far is exact.
@@ -285,35 +343,19 @@ impl Search {
     fn code_confidence(&self) -> f64 {
         match self.policy.margin {
             Margin::Certain => 1.0,
-            Margin::StandardErrors(_) => 1.0 - self.request.target.code_allowance(),
+            Margin::StandardErrors(_) => 1.0 - self.request.target.code_allowance() / self.request.parts as f64,
         }
-    }
-
-    /// Offers the pool a cluster's rows. Returns the number whose codes were scored.
-    fn scan(&mut self, view: IndexView, store: &mut impl Store, cluster: usize) -> Result<u64, Superseded> {
-        let (skips_shells, quantizer) = (self.policy.skips_shells, &view.prepared.quantizer);
-        let Self { scorer, pool, point, .. } = self;
-        let from_centroid = scorer.quantize(quantizer, point, view.prepared.model.mixture.centroid(cluster));
-        let mut rows = 0;
-        store.scan(List::Cluster(cluster), &mut |mut block| {
-            if skips_shells {
-                let radius = pool.cutoff().sqrt() + NORM_SLACK * from_centroid;
-                block = block.shells(from_centroid - radius, from_centroid + radius, quantizer.code_size());
-            }
-            rows += block.rows() as u64;
-            scorer.score(quantizer, block, pool.cutoff(), |tid, estimate| pool.offer(tid, Some(estimate)));
-        })?;
-        Ok(rows)
     }
 
     /// If the pool was too optimistic, this scans all the clusters so far once more. A row still counts once as scanned.
     fn rerank(&mut self, view: IndexView, store: &mut impl Store) -> Result<(), Superseded> {
-        if let RerankOutcome::PrunedTooMany = self.pool.rerank(store) {
+        if let RerankOutcome::PrunedTooMany = self.pool.rerank(store)? {
             self.pool.restart_verified();
-            self.rows_scanned = self.pool.offer_without_codes(store, List::Uncoded)?;
-            for cluster in self.scanned.clone() {
-                self.rows_scanned += self.scan(view, store, cluster)?;
-                self.pool.rerank(store);
+            self.scanner.restart(self.request);
+            self.rows_scanned = self.pool.offer_without_codes(store, List::Uncoded, view.mask)?;
+            for &cluster in &self.scanned {
+                self.rows_scanned += self.scanner.scan(view, store, cluster, &mut self.pool)?;
+                self.pool.rerank(store)?;
             }
         }
         Ok(())

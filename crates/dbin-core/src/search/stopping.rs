@@ -2,7 +2,7 @@
 
 use super::calibrated::{CalibratedRule, Progress};
 use super::frontier::{Frontier, Predictor};
-use super::interface::{AuditReport, IndexView, Neighbour, Request, RuleKind};
+use super::interface::{AuditReport, ExactReason, IndexView, Neighbour, Request, RuleKind};
 use super::pool::Pool;
 use crate::calibration::levels::prior;
 use crate::quantized_query::Margin;
@@ -22,6 +22,11 @@ impl Forecast {
     pub fn allows_stop(&self) -> bool {
         self.threshold.is_some_and(|threshold| self.expected <= threshold)
     }
+
+    /// The share of the threshold that Λ takes.
+    pub fn load(&self) -> Option<f32> {
+        self.threshold.map(|threshold| if self.expected > 0.0 { self.expected / threshold } else { 0.0 })
+    }
 }
 
 /// All else that a rule decides about a search.
@@ -36,6 +41,8 @@ pub struct ScanPolicy {
     pub reranks_each_cluster: bool,
     /// Clusters go by λ even when most will be scanned anyway.
     pub always_ranks: bool,
+    /// Its threshold depends on the rows in the ball that are not wanted.
+    pub counts_rows: bool,
 }
 
 impl ScanPolicy {
@@ -46,6 +53,7 @@ impl ScanPolicy {
         skips_shells: true,
         reranks_each_cluster: false,
         always_ranks: false,
+        counts_rows: false,
     };
 }
 
@@ -77,7 +85,10 @@ impl StoppingRule {
                 let (coefficients, policy) =
                     rule.first_coefficients(view).map_or((prior(), ScanPolicy::EXACT), |coefficients| {
                         let margin = Margin::StandardErrors(request.target.standard_errors(request.k));
-                        (coefficients, ScanPolicy { margin, scans_drifted: true, ..ScanPolicy::EXACT })
+                        (
+                            coefficients,
+                            ScanPolicy { margin, scans_drifted: true, counts_rows: true, ..ScanPolicy::EXACT },
+                        )
                     });
                 (Self::Calibrated(rule), Predictor::Regression(coefficients), policy)
             }
@@ -102,12 +113,27 @@ impl StoppingRule {
                     in_use.as_ref().map(|threshold| &threshold.coefficients),
                 );
                 let expected = frontier.expected();
-                Forecast {
-                    expected,
-                    threshold: for_target.map(|threshold| threshold.value),
-                    confidence: in_use.map_or(0.0, |threshold| threshold.confidence(expected)),
-                }
+                let confidence = match for_target {
+                    Some(threshold) if calibrated.is_part() => threshold.confidence_of_part(expected),
+                    _ => in_use.map_or(0.0, |threshold| threshold.confidence(expected)),
+                };
+                Forecast { expected, threshold: for_target.map(|threshold| threshold.value), confidence }
             }
+        }
+    }
+
+    /// Whether it can stop a search that does not count the rows in its ball.
+    pub fn covers_wide_balls(&mut self, view: IndexView, progress: Progress) -> bool {
+        match self {
+            Self::Paper { .. } => true,
+            Self::Calibrated(calibrated) => calibrated.covers_wide_balls(view, progress),
+        }
+    }
+
+    pub fn why_exact(&mut self, view: IndexView, frontier: &Frontier, progress: Progress) -> ExactReason {
+        match self {
+            Self::Paper { .. } => ExactReason::LittleToSave,
+            Self::Calibrated(calibrated) => calibrated.why_exact(view, frontier, progress),
         }
     }
 
@@ -127,10 +153,16 @@ impl StoppingRule {
         }
     }
 
-    pub fn report(&self, view: IndexView, frontier: &Frontier, pool: &Pool, answer: &[Neighbour]) -> AuditReport {
+    pub fn report(
+        &self,
+        view: IndexView,
+        frontier: &Frontier,
+        progress: Progress,
+        answer: &[Neighbour],
+    ) -> AuditReport {
         match self {
             Self::Paper { .. } => AuditReport::default(),
-            Self::Calibrated(calibrated) => calibrated.report(view, frontier.ranked(), pool, answer),
+            Self::Calibrated(calibrated) => calibrated.report(view, frontier.ranked(), progress, answer),
         }
     }
 }

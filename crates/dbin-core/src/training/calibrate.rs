@@ -9,6 +9,7 @@ use super::outcomes::Outcomes;
 use super::regression::Observations;
 use super::replay::Replay;
 use super::sample::{Case, Sample};
+use super::wide::wide_levels;
 use crate::calibration::levels::REPLAYED_K;
 use crate::calibration::strata::Member;
 use crate::format::calibration::{Calibration, Coverage, Strata};
@@ -50,9 +51,10 @@ pub fn calibrate(
     let (levels, profiles) =
         (as_new.outcomes.iter().zip(&as_row.outcomes).zip(regressions), [&as_new.profiles[..], &as_row.profiles]);
     Calibration {
-        levels: levels.map(|((new, row), (k, coefficients))| new.level_with(row, k, coefficients)).collect(),
+        levels: levels.map(|((new, row), (k, coefficients))| new.level_with(Some(row), k, coefficients)).collect(),
         max_outlier_score,
         coverage: Some(Coverage::new(profiles, sample.twinned_share(), searches, sample.grouping, strata)),
+        wide: wide_levels(&sample, &truth, workers),
     }
 }
 

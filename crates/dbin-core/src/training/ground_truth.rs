@@ -29,25 +29,31 @@ const QUERIES_PER_TASK: usize = 128;
 pub struct TrueNeighbour {
     pub squared_distance: f32,
     pub cluster: u16,
-    /// The leading bits, after the sign, of its [separation](Metric::separation) from the query.
+    /// Its [separation](Metric::separation) from the query, [shortened](shorten).
     separation: u16,
 }
 
 impl TrueNeighbour {
-    /// Of the 31 bits of a positive `f32`.
-    const DROPPED_BITS: u32 = 31 - u16::BITS;
-
     fn new(squared_distance: f32, cluster: u32, separation: f32) -> Self {
-        Self {
-            squared_distance,
-            cluster: cluster as u16,
-            separation: (separation.max(0.0).to_bits() >> Self::DROPPED_BITS) as u16,
-        }
+        Self { squared_distance, cluster: cluster as u16, separation: shorten(separation.max(0.0)) }
     }
 
     pub fn separation(&self) -> f32 {
-        f32::from_bits(u32::from(self.separation) << Self::DROPPED_BITS)
+        lengthen(self.separation)
     }
+}
+
+/// Of the 31 bits of a positive `f32`.
+const DROPPED_BITS: u32 = 31 - u16::BITS;
+
+/// The leading bits after the sign. They lose at most one part in 256.
+#[inline(always)]
+fn shorten(value: f32) -> u16 {
+    (value.to_bits() >> DROPPED_BITS) as u16
+}
+
+fn lengthen(short: u16) -> f32 {
+    f32::from_bits(u32::from(short) << DROPPED_BITS)
 }
 
 const _: () = assert!(crate::limits::MAX_CLUSTERS <= 1 << u16::BITS);
@@ -63,6 +69,8 @@ pub struct Neighbours {
     pub own: Option<f32>,
     /// That row's index in the batch that is streaming by.
     index_in_batch: Option<usize>,
+    /// For the first queries: each cluster's least squared distance, [shortened](shorten).
+    minima: Vec<u16>,
 }
 
 /// A list is trimmed each time it has grown by a quarter, which keeps the work for each row constant.
@@ -72,7 +80,19 @@ fn with_slack(count: usize) -> usize {
 
 impl Neighbours {
     fn new(depth: usize, own: Option<f32>) -> Self {
-        Self { found: Vec::with_capacity(with_slack(depth)), cutoff: f32::INFINITY, depth, own, index_in_batch: None }
+        Self {
+            found: Vec::with_capacity(with_slack(depth)),
+            cutoff: f32::INFINITY,
+            depth,
+            own,
+            index_in_batch: None,
+            minima: Vec::new(),
+        }
+    }
+
+    /// The squared distance to each cluster's nearest row, for the queries that serve wide balls. Otherwise there are none.
+    pub fn minima(&self) -> impl ExactSizeIterator<Item = f32> {
+        self.minima.iter().map(|&short| lengthen(short))
     }
 
     fn offer(&mut self, neighbour: TrueNeighbour) {
@@ -150,6 +170,19 @@ impl Collector for Batch<'_> {
         });
         self.neighbours.offer(TrueNeighbour::new(squared_distance, self.clusters[row], separation));
     }
+
+    fn survey(&mut self, start: usize, estimates: &[f32], checked: impl Fn(usize, f32) -> f32) {
+        let Neighbours { minima, index_in_batch, .. } = self.neighbours;
+        if minima.is_empty() {
+            return;
+        }
+        for (i, (&estimate, &cluster)) in estimates.iter().zip(&self.clusters[start..]).enumerate() {
+            let least = &mut minima[cluster as usize];
+            if shorten(estimate) < *least && *index_in_batch != Some(start + i) {
+                *least = shorten(checked(start + i, estimate)).min(*least);
+            }
+        }
+    }
 }
 
 /// Where the queries come from.
@@ -191,6 +224,15 @@ impl GroundTruth {
             shortness: Vec::new(),
         });
         Self { queries: rows_from(points, transform.width()), neighbours, origin, awaited, angles }
+    }
+
+    /// Makes the first queries keep each cluster's nearest row too.
+    pub fn keep_minima(&mut self, clusters: usize) {
+        /// As many queries as fit in 8 MB, within this range. The least cover a tolerance of 0.99.
+        const MINIMA: usize = 4 << 20;
+        const QUERIES: [usize; 2] = [750, 1_500];
+        let queries = self.neighbours.iter_mut().take((MINIMA / clusters).clamp(QUERIES[0], QUERIES[1]));
+        queries.for_each(|query| query.minima = vec![shorten(f32::INFINITY); clusters]);
     }
 
     /// Notes that `row` will stand at `index` in the next batch. A query is known by its values and not by a distance of

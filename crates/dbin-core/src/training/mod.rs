@@ -10,6 +10,7 @@ mod outcomes;
 mod regression;
 mod replay;
 mod sample;
+mod wide;
 
 pub use self::calibrate::calibrate;
 pub use self::ground_truth::{DEEP, GroundTruth, Origin};

@@ -121,11 +121,10 @@ impl Outcomes {
     }
 
     /// The level for these searches, made stricter wherever the `others` fared worse.
-    pub fn level_with(&self, others: &Self, k: usize, coefficients: Coefficients) -> Level {
-        let (own, other) =
-            (self.level(k, coefficients, Unseen::Distrust), others.level(k, coefficients, Unseen::Ignore));
+    pub fn level_with(&self, others: Option<&Self>, k: usize, coefficients: Coefficients) -> Level {
+        let others = others.into_iter().map(|other| other.level(k, coefficients, Unseen::Ignore));
         let worse = |own: Curve, other: Curve| std::array::from_fn(|i| own[i].max(other[i]));
-        Level {
+        others.fold(self.level(k, coefficients, Unseen::Distrust), |own, other| Level {
             miss_rate: worse(own.miss_rate, other.miss_rate),
             recall_loss: worse(own.recall_loss, other.recall_loss),
             share_scanned: worse(own.share_scanned, other.share_scanned),
@@ -133,7 +132,7 @@ impl Outcomes {
             miss_probability_after_drop: worse(own.miss_probability_after_drop, other.miss_probability_after_drop),
             ball_tail: own.ball_tail.wider(other.ball_tail),
             ..own
-        }
+        })
     }
 
     fn level(&self, k: usize, coefficients: Coefficients, unseen: Unseen) -> Level {
@@ -214,7 +213,7 @@ mod tests {
                 );
             }
         }
-        let level = outcomes.level_with(&outcomes, 10, [0.0; _]);
+        let level = outcomes.level_with(None, 10, [0.0; _]);
         assert!(level.miss_probability_at(low as f32, low as f32) < 0.04);
         assert!((0.3..0.34).contains(&level.miss_probability_at(low as f32, high as f32)));
     }

@@ -1,4 +1,4 @@
-//! Ridge-penalised Poisson regression, by Newton's method.
+//! Ridge-penalised Poisson or logistic regression, by Newton's method.
 
 use multiversion::multiversion;
 use ndarray::{Array1, Array2, ArrayView1};
@@ -29,8 +29,19 @@ struct Block {
     weights: [f32; ROWS],
 }
 
+/// What the exponential of the linear predictor is.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Family {
+    /// The mean of a count.
+    #[default]
+    Poisson,
+    /// The odds of a 1 against a 0.
+    Logistic,
+}
+
 #[derive(Default)]
 pub struct Observations {
+    pub family: Family,
     /// Boxed, because growing one large array would double the peak of a build's memory.
     blocks: Vec<Box<Block>>,
     rows: usize,
@@ -49,17 +60,17 @@ impl Observations {
 
     pub fn fit(&self) -> Coefficients {
         let prior = ArrayView1::from(&prior()).mapv(f64::from);
-        let rough = descend(&self.blocks[..self.blocks.len() / ROUGH_ONE_IN], [prior.clone()]);
+        let rough = descend(self.family, &self.blocks[..self.blocks.len() / ROUGH_ONE_IN], [prior.clone()]);
         // An outlier among the rest may make the rough fit the worse start.
-        let at = descend(&self.blocks, [rough, prior]);
+        let at = descend(self.family, &self.blocks, [rough, prior]);
         std::array::from_fn(|i| at[i] as f32)
     }
 }
 
 /// The penalised negative log-likelihood, its gradient and its Hessian.
-fn assess(blocks: &[Box<Block>], at: &Array1<f64>) -> (f64, Array1<f64>, Array2<f64>) {
+fn assess(family: Family, blocks: &[Box<Block>], at: &Array1<f64>) -> (f64, Array1<f64>, Array2<f64>) {
     let away = at - &ArrayView1::from(&prior()).mapv(f64::from);
-    let (loss, gradient, hessian) = sums(blocks, &std::array::from_fn(|i| at[i]));
+    let (loss, gradient, hessian) = sums(family, blocks, &std::array::from_fn(|i| at[i]));
     (
         loss + 0.5 * RIDGE * away.dot(&away),
         away * RIDGE + ArrayView1::from(&gradient),
@@ -69,8 +80,8 @@ fn assess(blocks: &[Box<Block>], at: &Array1<f64>) -> (f64, Array1<f64>, Array2<
 }
 
 /// Descends from the best of `starts`.
-fn descend<const N: usize>(blocks: &[Box<Block>], starts: [Array1<f64>; N]) -> Array1<f64> {
-    let starts = starts.into_iter().map(|at| (assess(blocks, &at), at));
+fn descend<const N: usize>(family: Family, blocks: &[Box<Block>], starts: [Array1<f64>; N]) -> Array1<f64> {
+    let starts = starts.into_iter().map(|at| (assess(family, blocks, &at), at));
     let ((mut loss, mut gradient, mut hessian), mut at) =
         starts.min_by(|a, b| a.0.0.total_cmp(&b.0.0)).expect("there is a start");
     'newton: for _ in 0..MAX_STEPS {
@@ -80,7 +91,7 @@ fn descend<const N: usize>(blocks: &[Box<Block>], starts: [Array1<f64>; N]) -> A
         }
         for _ in 0..MAX_HALVINGS {
             let trial = &at - &step;
-            let found = assess(blocks, &trial);
+            let found = assess(family, blocks, &trial);
             if found.0 < loss {
                 (at, (loss, gradient, hessian)) = (trial, found);
                 continue 'newton;
@@ -95,7 +106,11 @@ fn descend<const N: usize>(blocks: &[Box<Block>], starts: [Array1<f64>; N]) -> A
 /// The negative log-likelihood, its gradient and the lower half of its Hessian. General matrix products are slow on so
 /// few columns.
 #[multiversion(targets = "simd")]
-fn sums(blocks: &[Box<Block>], at: &[f64; FEATURES]) -> (f64, [f64; FEATURES], [[f64; FEATURES]; FEATURES]) {
+fn sums(
+    family: Family,
+    blocks: &[Box<Block>],
+    at: &[f64; FEATURES],
+) -> (f64, [f64; FEATURES], [[f64; FEATURES]; FEATURES]) {
     let (mut loss, mut gradient, mut hessian) = (0.0, [0.0; FEATURES], [[0.0; FEATURES]; FEATURES]);
     let mut columns = [[0.0; ROWS]; FEATURES];
     for Block { features, counts, weights } in blocks.iter().map(Box::as_ref) {
@@ -110,10 +125,23 @@ fn sums(blocks: &[Box<Block>], at: &[f64; FEATURES]) -> (f64, [f64; FEATURES], [
             rates[row] = f64::from(exp(predictors[row] as f32) * weights[row]);
             seen[row] = f64::from(counts[row] * weights[row]);
         }
-        loss += sum3(&rates, &seen, &predictors, |rate, seen, predictor| rate - seen * predictor);
+        let (mut partitions, mut variances) = (rates, rates);
+        if family == Family::Logistic {
+            for row in 0..ROWS {
+                let (weight, lesser_odds) = (f64::from(weights[row]), (-predictors[row].abs()).exp());
+                let chance = if predictors[row] > 0.0 { 1.0 } else { lesser_odds } / (1.0 + lesser_odds);
+                partitions[row] = weight * (predictors[row].max(0.0) + lesser_odds.ln_1p());
+                (rates[row], variances[row]) = (weight * chance, weight * chance * (1.0 - chance));
+            }
+        }
+        loss += sum3(&partitions, &seen, &predictors, |partition, seen, predictor| partition - seen * predictor);
         for (i, column) in columns.iter().enumerate() {
             gradient[i] += sum3(&rates, &seen, column, |rate, seen, x| (rate - seen) * x);
-            weighted.iter_mut().zip(&rates).zip(column).for_each(|((weighted, rate), x)| *weighted = rate * x);
+            weighted
+                .iter_mut()
+                .zip(&variances)
+                .zip(column)
+                .for_each(|((weighted, variance), x)| *weighted = variance * x);
             for (entry, other) in hessian[i].iter_mut().zip(&columns[..=i]) {
                 *entry += sum2(&weighted, other, |a, b| a * b);
             }

@@ -9,6 +9,7 @@ use dbin_core::format::code::{CodeBlock, IndexEntry, RowHeader, Tid};
 use dbin_core::format::page::List;
 use dbin_core::host::Standalone;
 use dbin_core::index_stats::IndexStats;
+use dbin_core::mask::Mask;
 use dbin_core::prepared::PreparedModel;
 use dbin_core::search::{Answer, Correction, IndexView, LeftOut, Request, Search, Store, Superseded, full_scan};
 use dbin_core::summary::{TableSummary, row_hash};
@@ -81,11 +82,12 @@ impl<'a> MemoryIndex<'a> {
     /// Searches among the rows that pass `visible`.
     pub fn search(&self, query: &[f64], request: Request, visible: &dyn Fn(usize) -> bool) -> Answer {
         let (prepared, correction) = (&self.prepared, Correction::NONE);
-        let view = IndexView { prepared, calibration: &self.calibration, stats: &self.stats, correction };
+        let view =
+            IndexView { prepared, calibration: &self.calibration, stats: &self.stats, correction, mask: Mask::NONE };
         let mut store = MemoryStore { index: self, query, visible };
         match Search::new(view, query, request, &LeftOut::default()) {
             Some(search) => search.run(view, &mut store),
-            None => full_scan(&mut store, self.lists.len() - 1, request, &LeftOut::default()),
+            None => full_scan(&mut store, self.lists.len() - 1, Mask::NONE, request, &LeftOut::default()),
         }
         .expect("nothing rebuilds this index")
     }
@@ -100,12 +102,20 @@ struct MemoryStore<'a> {
 impl Store for MemoryStore<'_> {
     fn scan(&mut self, list: List, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded> {
         let Rows { headers, norms, scales, codes } = &self.index.lists[list.number(self.index.stats.clusters.len())];
-        visit(CodeBlock { headers, norms, scales, codes });
+        visit(CodeBlock { keys: &[], key_stride: 0, headers, norms, scales, codes });
         Ok(())
     }
 
-    fn distance(&mut self, row: Tid) -> Option<f64> {
+    fn scan_passing(&mut self, list: List, _: &Mask, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded> {
+        self.scan(list, visit)
+    }
+
+    fn excludes(&self, _: List, _: &Mask) -> bool {
+        false
+    }
+
+    fn distance(&mut self, row: Tid) -> Result<Option<f64>, Superseded> {
         let metric = self.index.prepared.model.transform.metric();
-        (self.visible)(row as usize).then(|| metric.distance(&self.index.rows[row as usize], self.query))
+        Ok((self.visible)(row as usize).then(|| metric.distance(&self.index.rows[row as usize], self.query)))
     }
 }

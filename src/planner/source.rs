@@ -1,0 +1,350 @@
+//! One table of a scan: visits its rows, and changes the plan for it when too many visits are in vain.
+//!
+//! ```text
+//! Index ──▶ Index, with another index's rows as its mask
+//!   │         │
+//!   │         └──▶ Table
+//!   └──▶ Listed, or Table
+//! ```
+
+use std::mem::ManuallyDrop;
+use std::rc::Rc;
+
+use dbin_core::format::code::Tid;
+use dbin_core::mask::Mask;
+use dbin_core::search::Superseded;
+use rustc_hash::FxHashMap;
+
+use super::condition::{Condition, Parser, passing_keys};
+use super::explain::{Instrumentation, Switch};
+use super::inputs::{Pass, Rank};
+use super::other_index::{Gathering, Matches, OtherIndex};
+use super::plan::{Budget, ScanSpec};
+use crate::index::open::Index;
+use crate::pg::child::Child;
+use crate::pg::executor::{Address, Compiled, Evaluator, Operator, ScanNode};
+use crate::pg::heap::{Fetcher, Row};
+use crate::pg::relation::{Lock, Relation};
+use crate::pg::statistics::{note_entry, note_scan};
+use crate::pg::toast::Detoaster;
+use crate::pg::vector::VectorType;
+
+/// A row that passes the filter.
+#[derive(Clone, Copy)]
+pub struct Hit {
+    pub rank: Rank,
+    /// `None` if it is NULL, or not needed.
+    pub distance: Option<f64>,
+    pub address: Address,
+}
+
+/// Where a pass takes its rows from.
+enum Plan {
+    Index,
+    /// Another index has found these few, which have not been visited yet.
+    Found(Vec<Tid>),
+    /// Those of them that pass and are left. The next comes last.
+    Listed(Vec<Hit>),
+    /// A sequential scan, which gives its rows in order. One that has a bound gives only so many more.
+    Table {
+        next: Option<Hit>,
+        bound: Option<usize>,
+    },
+}
+
+/// Released by [`Source::end`], or by the abort that follows an error, and so never by a destructor.
+struct Resources<'q> {
+    index: Relation,
+    fetcher: Fetcher<'q>,
+    other_index: Option<OtherIndex<'q>>,
+}
+
+/// What lasts for one pass.
+struct State {
+    pass: Rc<Pass>,
+    plan: Plan,
+    /// The most rows that the query is known to need.
+    bound: Option<usize>,
+    mask: Rc<Mask>,
+    /// That for which the mask has its keys.
+    generation_id: Option<u64>,
+    /// `None` once it is over, or if there is no other index.
+    gathering: Option<Gathering>,
+    /// Less those that any filter would have.
+    rejections: i64,
+    /// For a volatile filter, which must give each row one verdict.
+    verdicts: Option<FxHashMap<Tid, bool>>,
+}
+
+pub struct Source<'q> {
+    pub node: ScanNode<'q>,
+    resources: ManuallyDrop<Option<Resources<'q>>>,
+    key: Compiled<'q>,
+    operator: Operator<'q>,
+    vector_type: VectorType,
+    conditions: Vec<Condition<Compiled<'q>>>,
+    table_scan: Option<(Child<'q>, Budget)>,
+    is_volatile: bool,
+    state: Option<State>,
+    pub totals: Instrumentation,
+}
+
+fn open<'a, 'q>(resources: &'a mut Option<Resources<'q>>) -> &'a mut Resources<'q> {
+    resources.as_mut().expect("the scan has not ended")
+}
+
+impl<'q> Source<'q> {
+    pub fn new(
+        mut node: ScanNode<'q>,
+        spec: &ScanSpec<'q>,
+        vector_type: VectorType,
+        children: &mut impl Iterator<Item = Child<'q>>,
+    ) -> Self {
+        node.prepare(&spec.conditions, spec.order.map(|_| spec.distance.call.untyped()));
+        let (table, index) = (node.table(), Relation::open(spec.index, Lock::Read));
+        let parser = Parser {
+            table: table.oid(),
+            columns: &index.index_columns()[1..],
+            compile: &|constant| node.compile(constant),
+        };
+        let conditions = spec.conditions.iter().filter_map(|&clause| parser.parse(clause)).collect();
+        let mut child = || children.next().expect("the path has it");
+        let other_index = spec.bitmap_rows.map(|rows| OtherIndex::new(child(), rows as usize));
+        let fetcher = Fetcher::new(&table, node.snapshot());
+        Self {
+            resources: ManuallyDrop::new(Some(Resources { index, fetcher, other_index })),
+            key: node.compile(spec.distance.key),
+            operator: Operator::new(&node, spec.distance.call),
+            vector_type,
+            conditions,
+            table_scan: spec.budget.map(|budget| (child(), budget)),
+            is_volatile: spec.is_volatile,
+            state: None,
+            totals: Instrumentation::default(),
+            node,
+        }
+    }
+
+    pub fn index(&self) -> Relation {
+        self.resources.as_ref().expect("the scan has not ended").index.share()
+    }
+
+    pub fn detoaster(&self) -> Detoaster {
+        Detoaster::new(self.vector_type)
+    }
+
+    fn state(&mut self) -> &mut State {
+        self.state.as_mut().expect("a pass has started")
+    }
+
+    /// The query needs at most `bound` rows, unless they are tied or locked.
+    pub fn start(&mut self, pass: Rc<Pass>, bound: Option<usize>) {
+        /// A look at so many entries of another index costs little more than beginning it, and may show that no search is needed.
+        const GLANCE: usize = 64;
+        /// To visit so many rows, or one for each cluster, takes about as long as to find them by a mask.
+        const MIN_FEW: usize = 256;
+        /// An estimate may be so many times too high.
+        const DOUBT: usize = 4;
+        let Resources { index, other_index, .. } = open(&mut self.resources);
+        note_scan(index, self.node.snapshot());
+        self.totals.passes += 1;
+        let few = other_index
+            .as_ref()
+            .map(|other| (other.expected_rows, MIN_FEW.max(Index::open(index).meta.clusters as usize)));
+        self.state = Some(State {
+            pass,
+            plan: Plan::Index,
+            bound,
+            mask: Rc::default(),
+            generation_id: None,
+            gathering: few.map(|(_, few)| Gathering::new(few)),
+            rejections: 0,
+            verdicts: self.is_volatile.then(FxHashMap::default),
+        });
+        if let Some((expected, few)) = few {
+            self.gather(if expected <= DOUBT * few { expected.max(few) + 1 } else { GLANCE });
+        }
+    }
+
+    pub fn uses_index(&self) -> bool {
+        matches!(self.state, Some(State { plan: Plan::Index, .. }))
+    }
+
+    pub fn mask(&mut self, index: &Index) -> Result<Rc<Mask>, Superseded> {
+        let state = self.state.as_mut().expect("a pass has started");
+        if !self.conditions.is_empty() && state.generation_id != Some(index.meta.generation_id) {
+            let evaluator = self.node.without_row();
+            Rc::make_mut(&mut state.mask).keys =
+                evaluator.in_memory(|| passing_keys(&self.conditions, index, &evaluator))?;
+            state.generation_id = Some(index.meta.generation_id);
+        }
+        Ok(state.mask.clone())
+    }
+
+    /// Says that so many `rows` are about to be asked of the index. Returns false if the table is read instead.
+    pub fn allows(&mut self, rows: usize) -> bool {
+        /// A filter that passes half the rows makes about so many rejections for each.
+        const USUAL_REJECTIONS: i64 = 3;
+        self.turn_to_table_for(rows);
+        self.state().rejections -= USUAL_REJECTIONS * rows.min(u32::MAX as usize) as i64;
+        self.uses_index()
+    }
+
+    /// `None` if the row is dead or filtered out. It fails if that has led to another plan or another mask.
+    pub fn visit(&mut self, tid: Tid, detoaster: &mut Detoaster) -> Result<Option<Hit>, Superseded> {
+        /// Another index is read in steps of so many entries for so many rejections, which take a third as long.
+        const STEP: (usize, i64) = (1_024, 8);
+        let hit = self.measure(tid, detoaster);
+        if hit.is_some() {
+            return Ok(hit);
+        }
+        self.state().rejections += 1;
+        let rejections = self.state().rejections;
+        let is_over_budget = self.table_scan.as_ref().is_some_and(|(_, budget)| rejections > budget.rejections.into());
+        if self.state().gathering.is_some() {
+            let is_due = is_over_budget || rejections > 0 && rejections % STEP.1 == 0;
+            if is_due && self.gather(if is_over_budget { usize::MAX } else { STEP.0 }) {
+                return Err(Superseded);
+            }
+        } else if is_over_budget {
+            self.turn_to_table();
+            return Err(Superseded);
+        }
+        Ok(None)
+    }
+
+    fn measure(&mut self, tid: Tid, detoaster: &mut Detoaster) -> Option<Hit> {
+        let (Resources { index, fetcher, .. }, state) = (open(&mut self.resources), self.state.as_mut()?);
+        let row = fetcher.fetch(tid);
+        note_entry(index, row.is_some());
+        // The filter is applied before the operator, as row-level security requires.
+        let row = self.node.with_row(row?);
+        let passes = match &mut state.verdicts {
+            Some(verdicts) => *verdicts.entry(tid).or_insert_with(|| row.passes_filter()),
+            None => row.passes_filter(),
+        };
+        let distance = passes.then(|| distance(&row, &self.key, &mut self.operator, &state.pass, detoaster))?;
+        Some(Hit { rank: state.pass.rank(distance), distance, address: Address::Indexed(tid) })
+    }
+
+    /// Reads so many more `entries` of the other index. Returns whether that is done, and its rows have been put to use.
+    fn gather(&mut self, entries: usize) -> bool {
+        let (other_index, state) =
+            (&mut open(&mut self.resources).other_index, self.state.as_mut().expect("a pass has started"));
+        let is_done = |gathering: &mut Gathering| {
+            other_index.as_mut().is_some_and(|own| own.advance(gathering, &self.node.table(), entries))
+        };
+        let Some(gathering) = state.gathering.take_if(is_done) else { return false };
+        match gathering.finish() {
+            Matches::Few(tids) => {
+                state.plan = Plan::Found(tids);
+                self.totals.switches.insert(Switch::Listed);
+            }
+            Matches::Many(tids) => {
+                (Rc::make_mut(&mut state.mask).tids, state.rejections) = (Some(tids), 0);
+                self.totals.switches.insert(Switch::Masked);
+            }
+        }
+        true
+    }
+
+    /// If so many `rows` are more than the index should be asked for.
+    pub fn turn_to_table_for(&mut self, rows: usize) {
+        if self.uses_index() && self.table_scan.as_ref().is_some_and(|(_, budget)| rows > budget.rows as usize) {
+            self.turn_to_table();
+        }
+    }
+
+    fn turn_to_table(&mut self) {
+        let bound = self.state().bound;
+        self.start_table_scan(bound);
+        self.totals.switches.insert(Switch::Table);
+    }
+
+    fn start_table_scan(&mut self, bound: Option<usize>) {
+        self.table_scan.as_mut().expect("there is a budget").0.start(bound);
+        self.state().plan = Plan::Table { next: None, bound };
+    }
+
+    /// The next row of a plan that does not use the index. Such a plan may give rows again that have come before.
+    pub fn peek(&mut self) -> Option<Hit> {
+        match &mut self.state().plan {
+            Plan::Index => None,
+            Plan::Listed(hits) => hits.last().copied(),
+            Plan::Table { next: Some(hit), .. } => Some(*hit),
+            Plan::Found(tids) => {
+                let (mut tids, mut detoaster) = (std::mem::take(tids), self.detoaster());
+                tids.sort_unstable();
+                tids.dedup();
+                let mut hits: Vec<Hit> = tids.into_iter().filter_map(|tid| self.measure(tid, &mut detoaster)).collect();
+                hits.sort_by_key(|hit| hit.rank);
+                hits.reverse();
+                self.state().plan = Plan::Listed(hits);
+                self.peek()
+            }
+            Plan::Table { next: None, bound: Some(0) } => {
+                self.start_table_scan(None);
+                self.peek()
+            }
+            &mut Plan::Table { next: None, bound } => {
+                let state = self.state.as_mut()?;
+                let Some(row) = self.table_scan.as_mut()?.0.next() else {
+                    state.plan = Plan::Listed(Vec::new());
+                    return None;
+                };
+                let address = Address::Version(row.get(1).and_then(|ctid| ctid.to_tid()).expect("the path returns it"));
+                let distance = row.get(2).and_then(|distance| distance.to_double());
+                let next = Some(Hit { rank: state.pass.rank(distance), distance, address });
+                state.plan = Plan::Table { next, bound: bound.map(|rows| rows - 1) };
+                next
+            }
+        }
+    }
+
+    /// Moves past the row that was [peeked](Self::peek) at.
+    pub fn pop(&mut self) {
+        match &mut self.state().plan {
+            Plan::Listed(hits) => drop(hits.pop()),
+            Plan::Table { next, .. } => *next = None,
+            Plan::Index | Plan::Found(_) => {}
+        }
+    }
+
+    /// Makes it the node's row. Returns the TID of its version.
+    pub fn fetch(&mut self, hit: Hit) -> Tid {
+        self.node.set_known(hit.distance);
+        self.node
+            .fetch_result(&mut open(&mut self.resources).fetcher, hit.address)
+            .expect("the snapshot saw this row a moment ago")
+    }
+
+    /// FOR UPDATE found a newer version of a row. Returns whether it passes the filter.
+    pub fn recheck(&mut self, row: Row, pass: &Pass) -> bool {
+        let (mut detoaster, row) = (self.detoaster(), self.node.with_row(row));
+        let distance = row.passes_filter().then(|| distance(&row, &self.key, &mut self.operator, pass, &mut detoaster));
+        distance.inspect(|distance| self.node.set_known(*distance)).is_some()
+    }
+
+    pub fn rescan(&mut self) {
+        self.state = None;
+        open(&mut self.resources).other_index.iter_mut().for_each(OtherIndex::rescan);
+        self.table_scan.iter().for_each(|(child, _)| child.note_rescan());
+    }
+
+    pub fn end(&mut self) {
+        self.resources.take().and_then(|resources| resources.other_index).into_iter().for_each(OtherIndex::end);
+        self.table_scan.iter_mut().for_each(|(child, _)| child.end());
+    }
+}
+
+/// `None` if it is NULL, or the pass has no order. The operator is symmetric.
+fn distance(
+    row: &Evaluator,
+    key: &Compiled,
+    operator: &mut Operator,
+    pass: &Pass,
+    detoaster: &mut Detoaster,
+) -> Option<f64> {
+    let (query, _) = pass.query.as_ref().filter(|_| pass.ranking.is_some())?;
+    Some(row.apply(operator, detoaster.flatten(row.evaluate(key)?), query.value()))
+}

@@ -5,7 +5,7 @@ Rows and peers' indexes last until the cluster is rebuilt. dbin's last until the
 
 import hashlib
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -98,12 +98,13 @@ def measure(db: Connection, build: str, settings: Settings | None = None) -> tup
         return time.perf_counter() - start, peak
 
 
-def _indexed(db: Connection, data: Dataset, table: str, method: str, build: str) -> Indexed:
+def indexed(db: Connection, table: str, method: str, fill: Callable[[], None], build: str) -> Indexed:
+    """Unless it is there from an earlier run, `fill` makes the table and the statement `build` indexes it."""
     with _making(db, table):
         if not db.execute("SELECT 1 FROM builds WHERE name = %s AND to_regclass(name) > 0", [table]).fetchall():
             progress(f"{table}: building")
             db.execute(f"DELETE FROM builds WHERE name = '{table}'; DROP TABLE IF EXISTS {table}")
-            create(db, table, data)
+            fill()
             db.execute(f"VACUUM {table}")
             figures = measure(db, build)
             db.execute(f"VACUUM (ANALYZE) {table}")
@@ -119,22 +120,26 @@ def _indexed(db: Connection, data: Dataset, table: str, method: str, build: str)
     return Indexed(table, seconds, peak / 1e6, size / 1e6)
 
 
+def _of_set(db: Connection, data: Dataset, table: str, method: str, build: str) -> Indexed:
+    return indexed(db, table, method, lambda: create(db, table, data), build)
+
+
 def plain(db: Connection, data: Dataset) -> Indexed:
     """The set with no vector index."""
-    return _indexed(db, data, data.name, "none", "SELECT")
+    return _of_set(db, data, data.name, "none", "SELECT")
 
 
 def with_index(db: Connection, data: Dataset, method: str, variant: str = "", options: str = "") -> Indexed:
     """The set under a plain CREATE INDEX. `variant` names the `options`."""
     table = f"{data.name}_{method}{variant}"
     statement = f"CREATE INDEX ON {table} USING {method} (v vector_l2_ops) {options}"
-    return _indexed(db, data, table, method, statement)
+    return _of_set(db, data, table, method, statement)
 
 
 def built(db: Connection, data: Dataset, clusters: int | None = None) -> Indexed:
     """The set after `dbin_build`, with default options but for `clusters`."""
     table = f"{data.name}_built{clusters or ''}"
-    return _indexed(db, data, table, "dbin", f"SELECT dbin_build('{table}', 'v', clusters => {clusters or 'NULL'})")
+    return _of_set(db, data, table, "dbin", f"SELECT dbin_build('{table}', 'v', clusters => {clusters or 'NULL'})")
 
 
 def index_afresh(db: Connection, table: str, data: Dataset, seed: int = 0) -> None:

@@ -108,7 +108,7 @@ def rounds(done: int = 0) -> Iterator[None]:
         done += 1
 
 
-def best_passes(db: Connection, queries: str, searches: Sequence[Search]) -> list[Pass]:
+def best_passes(db: Connection, queries: str, searches: Sequence[Search], seconds: float = math.inf) -> list[Pass]:
     """Each search's fastest pass. They take turns, so that a noisy spell does not fall on one alone."""
-    turns = [[search.run(db, queries) for search in searches] for _ in rounds()]
+    turns = [[search.run(db, queries, seconds) for search in searches] for _ in rounds()]
     return [min(passes, key=lambda each: each.mean) for passes in zip(*turns, strict=True)]

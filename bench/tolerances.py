@@ -1,4 +1,4 @@
-"""Asks one search for tolerance 0.9 and 0.99 at k = 10, and grades what it delivers."""
+"""Asks one search for tolerance 0.9, 0.95 and 0.99 at k = 10, and grades what it delivers."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from bench.report import MET, Row
 from harness.promise import Target
 from harness.server import Connection
 
-TARGETS = (Target("tolerance", 0.9), Target("tolerance", 0.99))
+TARGETS = [Target("tolerance", level) for level in (0.9, 0.95, 0.99)]
 # Searches that take long are exact ones, on which more queries would show nothing more.
 SECONDS = 5
 

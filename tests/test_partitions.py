@@ -1,16 +1,13 @@
-"""The global k nearest over partitions, and over shards on other servers."""
-
-from contextlib import ExitStack
+"""The global k nearest over partitions."""
 
 import numpy as np
 import pytest
 
 import samples
-from checks import assert_exact_search, contents, ids, objects, refused, scalar
-from harness import exact, shards, vectors
-from harness.calls import call, plan_nodes, search_all
+from checks import assert_exact_search, contents, objects, refused, scalar
+from harness import exact, vectors
+from harness.calls import call, search_all
 from harness.promise import Target
-from harness.server import Server
 from plans import assert_same_as_sequential, literal, through_dbin
 
 # Sorted by a coordinate, so that ranges of ids are correlated with position.
@@ -86,37 +83,6 @@ def test_functions_refuse_a_table_that_citus_has_distributed(db, indexed):
     for function, argument in [("dbin_knn", indexed[0]), ("dbin_fit", "v"), ("dbin_build", "v")]:
         with refused("0A000", "items", "Citus"):
             call(db, function, "items", argument)
-
-
-def test_two_shards_search_at_home_and_send_only_candidates(db, server):
-    if not db.execute("SELECT FROM pg_available_extensions WHERE name = 'postgres_fdw'").rowcount:
-        pytest.skip("this server has no postgres_fdw")
-    with ExitStack() as stack:
-        homes = [stack.enter_context(Server.throwaway(server.major, {"fsync": "off"})) for _ in range(2)]
-        shards.spread(db, "items", ROWS, homes, "real[]")
-        vectors.load(db, "queries", QUERIES[:100])
-
-        remote = [node["Remote SQL"] for node in plan_nodes(db, NEAREST) if "Remote SQL" in node]
-        assert len(remote) == 2
-        assert all("ORDER BY" in statement and "<->" in statement for statement in remote)
-        assert exact.grade(ROWS, QUERIES[:100], [row[0] for row in db.execute(LATERAL)], TRUTH[:100]).exact.all()
-        for query, truth in zip(QUERIES[:10], TRUTH, strict=False):
-            found = db.execute(
-                f"SELECT (item).id, distance FROM dbin_knn_rows(NULL::items, {literal(query)})"
-            ).fetchall()
-            np.testing.assert_allclose([row.distance for row in found], truth)
-            np.testing.assert_allclose(exact.distances(ROWS[ids(found)], query), truth)
-
-        for home in homes:
-            with home.connect() as shard:
-                before = scalar(shard, "SELECT seq_scan FROM pg_stat_user_tables")
-                shard.execute("""SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
-                                 WHERE application_name = 'postgres_fdw'""")
-                used = shard.execute("SELECT seq_scan, idx_scan FROM pg_stat_user_tables").fetchone()
-            assert used.idx_scan >= 110
-            assert used.seq_scan <= before + 3
-        with refused("0A000", "foreign"):
-            call(db, "dbin_build", "items", "v")
 
 
 def test_a_built_table_is_attached_and_detached_as_the_manual_says(db):

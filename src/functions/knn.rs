@@ -51,8 +51,11 @@ fn answer<T: ToSql>(
     indexed.require_one_metric();
 
     let (mut hits, mut miss_probability, mut scanned) = (Vec::new(), 0.0, 0);
-    let request = Request { filtered: policy.is_some(), ..request };
-    for (partition, answer, mut vectors) in indexed.search(snapshot, policy.as_ref(), &query, request) {
+    let all = (indexed.partitions.len() + indexed.shards.len()).max(1) as f64;
+    let share = |tables: usize| Request { target: request.target.split(tables as f64 / all), ..request };
+    let local = if indexed.shards.is_empty() { request } else { share(indexed.partitions.len()) };
+    let local = Request { filtered: policy.is_some(), ..local };
+    for (partition, answer, mut vectors) in indexed.search(snapshot, policy.as_ref(), &query, local) {
         (miss_probability, scanned) = (miss_probability + answer.miss_probability(), scanned + answer.rows_scanned);
         let own_number = |number: i16| {
             if partition.table.oid() == indexed.table.oid() {
@@ -69,7 +72,8 @@ fn answer<T: ToSql>(
         }
     }
     for shard in &indexed.shards {
-        hits.extend(shards::nearest(call, indexed, shard, &query, request.k, &present));
+        hits.extend(shards::nearest(call, indexed, shard, &query, share(1), &present));
+        miss_probability += share(1).target.miss_bound(request.k);
     }
 
     hits.retain(|(distance, _)| request.radius.is_none_or(|radius| *distance <= radius));

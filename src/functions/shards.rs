@@ -1,9 +1,9 @@
 //! Searches a partition that lives on another server.
 //!
-//! The shard is sent an ORDER BY without a LIMIT, which its own dbin index answers exactly and in order, and only
-//! the first rows are fetched. So a shard takes none of the merged answer's allowance for error.
+//! The shard is sent an ORDER BY, to which the planner adds k and the shard's share of the target.
 
 use dbin_core::metric::Metric;
+use dbin_core::search::Request;
 
 use super::indexed_table::{IndexedTable, Present};
 use crate::index::definition;
@@ -15,9 +15,10 @@ use crate::pg::datum::{Value, fields};
 use crate::pg::encoding::quote_name;
 use crate::pg::error::{Code, fail};
 use crate::pg::relation::Relation;
-use crate::pg::spi;
 use crate::pg::syscache::base_type;
 use crate::pg::vector::{Layout, Number};
+use crate::pg::{handover, spi};
+use crate::planner::ShardSearch;
 
 fn unsupported(shard: &Relation, reason: &str) -> ! {
     let message = format!("foreign partition \"{}\" cannot be searched {reason}", shard.name());
@@ -29,7 +30,7 @@ pub fn nearest<T>(
     indexed: &IndexedTable,
     shard: &Relation,
     query: &[f64],
-    k: usize,
+    Request { k, target, .. }: Request,
     present: &Present<T>,
 ) -> Vec<(f64, T)> {
     if hides_rows(&indexed.table, false) {
@@ -65,13 +66,16 @@ pub fn nearest<T>(
         name(key.number),
     );
     let (mut reader, mut hits) = (KeyReader::new(&indexed.index, Some(query.len())), Vec::new());
-    spi::select(&statement, &fields![Value::parse(&literal, type_oid, call.memory())], Some(k), |fields| {
+    let visit = |fields: &[Option<Value>]| {
         let get = |number: i16| *fields.get(usize::try_from(number - 1).ok()?)?;
         if let Some(values) = reader.read(get(key.number), &metric, None) {
             let tid = get(indexed.table.width() + 1).and_then(Value::to_tid).unwrap_or(0);
             let shown: Vec<_> = present.columns.iter().copied().map(get).collect();
             hits.push((metric.distance(values, query), (present.make)(tid, &shown)));
         }
-    });
+    };
+    let (search, literal) =
+        (ShardSearch { shard: shard.oid(), k, target }, Value::parse(&literal, type_oid, call.memory()));
+    handover::give(&search, || spi::select(&statement, &fields![literal], Some(k), visit));
     hits
 }

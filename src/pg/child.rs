@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, CustomScanState, Plan};
 
-use super::executor::{PlanNode, ScanNode};
+use super::executor::PlanNode;
 use super::heap::Row;
 use super::nodes::Node;
 
@@ -16,9 +16,15 @@ pub struct Child<'q> {
 
 impl<'q> Child<'q> {
     /// Those of the path, in order.
-    pub fn all_of(parent: &ScanNode<'q>, flags: i32) -> impl Iterator<Item = Self> + use<'q> {
-        let (parent, flags) = (parent.0, flags & !(pg_sys::EXEC_FLAG_REWIND as i32));
+    pub fn all_of(parent: Node<'q, CustomScanState>, flags: i32) -> impl Iterator<Item = Self> {
+        let flags = flags & !(pg_sys::EXEC_FLAG_REWIND as i32);
         parent.plan().children().into_iter().map(move |plan| Self { parent, plan, flags, state: None })
+    }
+
+    /// The input of its topmost node with this tag, to be run apart from it. Nodes that workers would share then run alone.
+    pub fn below(&self, tag: pg_sys::NodeTag) -> Option<Self> {
+        let mut line = std::iter::successors(Some(self.plan), |plan| plan.outer_child());
+        Some(Self { plan: line.find(|plan| plan.type_ == tag)?.outer_child()?, state: None, ..*self })
     }
 
     pub fn begin(&mut self) -> PlanNode<'q> {

@@ -23,6 +23,7 @@ pub type PlanNode<'q> = Node<'q, PlanState>;
 links! { 'q;
     PlanState {
         pub outer_child: lefttree -> Option<PlanNode<'q>>,
+        pub plan: plan -> Node<'q, pg_sys::Plan>,
         pub(super) executor: state -> Node<'q, pg_sys::EState>,
     }
     SubqueryScanState { pub child: subplan -> PlanNode<'q>, }
@@ -33,7 +34,7 @@ links! { 'q;
     }
     CustomScan {
         expressions: custom_exprs -> Vec<Expr<'q>>,
-        numbers: custom_private -> Vec<Node<'q, pg_sys::Integer>>,
+        pub(super) numbers: custom_private -> Vec<Node<'q, pg_sys::Integer>>,
         pub(super) children: custom_plans -> Vec<Node<'q, pg_sys::Plan>>,
     }
 }
@@ -111,7 +112,7 @@ pub struct Compiled<'q> {
 }
 
 /// A custom scan of one table, which has begun.
-pub struct ScanNode<'q>(pub(super) Node<'q, CustomScanState>, Filter);
+pub struct ScanNode<'q>(Node<'q, CustomScanState>, Filter);
 
 /// Null if there is none.
 type Filter = *mut pg_sys::ExprState;
@@ -122,6 +123,10 @@ impl<'q> ScanNode<'q> {
     pub unsafe fn new(raw: *mut CustomScanState) -> Self {
         // SAFETY: as the caller promises.
         Self(unsafe { Node::new(raw) }, null_mut())
+    }
+
+    pub fn custom(&self) -> Node<'q, CustomScanState> {
+        self.0
     }
 
     pub fn plan_node(&self) -> PlanNode<'q> {
@@ -156,15 +161,6 @@ impl<'q> ScanNode<'q> {
     pub fn snapshot(&self) -> Snapshot<'q> {
         // SAFETY: the executor has locked its tables, and keeps its snapshot registered until it ends.
         unsafe { Snapshot::new(self.0.executor().es_snapshot) }
-    }
-
-    /// Keeps a value until the query's memory goes, and then drops it, after an error too.
-    ///
-    /// # Safety
-    /// Dropping the value releases nothing of PostgreSQL's.
-    pub unsafe fn keeper<T: 'q>(&self) -> impl FnOnce(T) -> &'q T + use<'q, T> {
-        let memory = self.0.executor().memory();
-        move |value| memory.keep(value)
     }
 
     /// Compiles the filter and the projection again, for rows in the table's own kind of slot and not in a virtual one.

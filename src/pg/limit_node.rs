@@ -7,6 +7,14 @@ use super::ffi;
 use super::guard::guard;
 use super::nodes::{Node, pointers};
 
+impl Node<'_, LimitState> {
+    /// The most rows that its present pass takes from the node below.
+    pub fn bound(self) -> Option<usize> {
+        let is_bounded = !self.noCount && self.limitOption != pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES;
+        self.count.checked_add(self.offset).filter(|_| is_bounded)?.try_into().ok()
+    }
+}
+
 /// Stands in for the node's own function.
 pub struct Collector<'q> {
     limit: Node<'q, LimitState>,

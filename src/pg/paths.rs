@@ -13,14 +13,19 @@ pub type Path<'n> = Node<'n, pg_sys::Path>;
 
 links! { 'n;
     RelOptInfo { pub paths: pathlist -> Vec<Path<'n>>, }
+    Path { pub order: pathkeys -> Vec<Node<'n, PathKey>>, }
     IndexPath { index: indexinfo -> Node<'n, pg_sys::IndexOptInfo>, }
     WindowAggPath { input: subpath -> Path<'n>, }
     ProjectionPath { input: subpath -> Path<'n>, }
     IncrementalSortPath { input: spath.subpath -> Path<'n>, }
     NestPath { input: jpath.outerjoinpath -> Path<'n>, }
+    AggPath { input: subpath -> Path<'n>, }
+    GroupPath { input: subpath -> Path<'n>, }
+    UpperUniquePath { input: subpath -> Path<'n>, }
+    GatherMergePath { input: subpath -> Path<'n>, }
     AppendPath { inputs: subpaths -> Vec<Path<'n>>, }
     MergeAppendPath { inputs: subpaths -> Vec<Path<'n>>, }
-    Plan { outer_child: lefttree -> Option<Node<'n, Plan>>, }
+    Plan { pub(super) outer_child: lefttree -> Option<Node<'n, Plan>>, }
     BitmapHeapScan { clauses: bitmapqualorig -> Vec<Expr<'n>>, }
 }
 
@@ -53,21 +58,53 @@ pub struct TablePath<'n> {
 }
 
 impl<'n> Path<'n> {
-    /// Whether its rows stream, in their order, from a path that `is_wanted`.
-    pub fn leads_to(self, is_wanted: &impl Fn(Path) -> bool) -> bool {
+    /// Itself, and the paths below from which its rows stream in their order.
+    pub fn streams_from(self) -> Vec<Self> {
+        let sorted = |own: &Node<pg_sys::AggPath>| own.aggstrategy == pg_sys::AggStrategy::AGG_SORTED;
         let input = (self.downcast::<pg_sys::WindowAggPath>().map(|own| own.input()))
             .or_else(|| self.downcast::<pg_sys::ProjectionPath>().map(|own| own.input()))
             .or_else(|| self.downcast::<pg_sys::IncrementalSortPath>().map(|own| own.input()))
-            .or_else(|| self.downcast::<pg_sys::NestPath>().map(|own| own.input()));
+            .or_else(|| self.downcast::<pg_sys::NestPath>().map(|own| own.input()))
+            .or_else(|| self.downcast::<pg_sys::AggPath>().filter(sorted).map(|own| own.input()))
+            .or_else(|| self.downcast::<pg_sys::GroupPath>().map(|own| own.input()))
+            .or_else(|| self.downcast::<pg_sys::UpperUniquePath>().map(|own| own.input()))
+            .or_else(|| self.downcast::<pg_sys::GatherMergePath>().map(|own| own.input()));
         let inputs = (self.downcast::<pg_sys::MergeAppendPath>().map(|own| own.inputs()))
             .or_else(|| self.downcast::<pg_sys::AppendPath>().map(|own| own.inputs()));
-        is_wanted(self) || input.into_iter().chain(inputs.into_iter().flatten()).any(|input| input.leads_to(is_wanted))
+        let below = input.into_iter().chain(inputs.into_iter().flatten()).flat_map(Self::streams_from);
+        [self].into_iter().chain(below).collect()
+    }
+
+    /// Whether it has a node that a setting such as `enable_sort` has turned off.
+    pub fn is_disabled(self) -> bool {
+        #[cfg(feature = "pg18")]
+        return self.disabled_nodes > 0;
+        // SAFETY: a variable that never changes.
+        #[cfg(not(feature = "pg18"))]
+        return self.total_cost >= unsafe { pg_sys::disable_cost };
+    }
+
+    pub fn has_columns_of(self, other: Path) -> bool {
+        // SAFETY: compares two live lists.
+        unsafe { pg_sys::equal((*self.pathtarget).exprs.cast(), (*other.pathtarget).exprs.cast()) }
     }
 
     /// Says that its rows come in this order.
     pub fn set_order(self, pathkey: Node<'n, PathKey>) {
         // SAFETY: the list is new, and holds one of the planner's pathkeys.
         unsafe { (*self.raw()).pathkeys = list_of([pathkey.raw()]) };
+    }
+}
+
+impl<'n> Node<'n, pg_sys::CustomPath> {
+    /// For one that [`Rel::add_custom_path`] has made.
+    pub fn expressions_and_numbers(self) -> (Vec<Expr<'n>>, Vec<i32>) {
+        // SAFETY: those are the first two of its lists.
+        unsafe {
+            let lists = pointers::<List>(self.custom_private);
+            let numbers = Vec::<Node<pg_sys::Integer>>::follow(lists[1].cast());
+            (Link::follow(lists[0].cast()), numbers.iter().map(|number| number.ival).collect())
+        }
     }
 }
 

@@ -84,6 +84,11 @@ pub fn is_index_scan_enabled() -> bool {
     unsafe { pg_sys::enable_indexscan }
 }
 
+pub fn tuple_cost() -> f64 {
+    // SAFETY: a setting, read on the backend's thread.
+    unsafe { pg_sys::cpu_tuple_cost }
+}
+
 /// The planner's costs for one table.
 pub struct UnitCosts {
     pub random_page: f64,

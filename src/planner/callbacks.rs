@@ -6,19 +6,14 @@ use std::sync::OnceLock;
 use pgrx::pg_sys::{self, CustomScanState, List, QueryDesc, ScanState, TupleTableSlot};
 
 use super::executor::Scan;
-use super::{path, retry, windows};
+use super::{fallback_callbacks, joins, path, retry, shards, windows};
+use crate::pg::custom::{self, Methods};
 use crate::pg::executor::{PlanNode, ScanNode};
 use crate::pg::explain::Explain;
 use crate::pg::guard::guard;
 use crate::pg::heap::Row;
 use crate::pg::nodes::Node;
 use crate::pg::paths::{self, Path};
-
-/// A table of callbacks.
-struct Methods<T>(T);
-
-// SAFETY: it is never written, and points only to constants.
-unsafe impl<T> Sync for Methods<T> {}
 
 const NAME: *const c_char = c"dbin".as_ptr();
 
@@ -38,13 +33,7 @@ static EXEC_METHODS: Methods<pg_sys::CustomExecMethods> = Methods(pg_sys::Custom
     EndCustomScan: Some(end),
     ReScanCustomScan: Some(rescan),
     ExplainCustomScan: Some(explain),
-    MarkPosCustomScan: None,
-    RestrPosCustomScan: None,
-    EstimateDSMCustomScan: None,
-    InitializeDSMCustomScan: None,
-    ReInitializeDSMCustomScan: None,
-    InitializeWorkerCustomScan: None,
-    ShutdownCustomScan: None,
+    ..custom::NO_METHODS
 });
 
 /// The hooks of the libraries that were loaded before this one.
@@ -60,6 +49,7 @@ pub fn register() {
     // SAFETY: runs once, on the backend's thread, when the library loads. The table is static.
     EARLIER.get_or_init(|| unsafe {
         pg_sys::RegisterCustomScanMethods(&raw const SCAN_METHODS.0);
+        pg_sys::RegisterCustomScanMethods(&raw const fallback_callbacks::SCAN_METHODS.0);
         EarlierHooks {
             paths: std::ptr::replace(&raw mut pg_sys::set_rel_pathlist_hook, Some(add_paths)),
             upper_paths: std::ptr::replace(&raw mut pg_sys::create_upper_paths_hook, Some(review_upper_paths)),
@@ -79,7 +69,31 @@ unsafe extern "C-unwind" fn add_paths(
         if let Some(earlier) = EARLIER.get().and_then(|earlier| earlier.paths) {
             earlier(root, rel, number, entry);
         }
-        guard(|| path::add_paths(Node::new(root), Node::new(rel), Node::new(entry), &PATH_METHODS.0));
+        guard(|| {
+            let (root, rel, entry) = (Node::new(root), Node::new(rel), Node::new(entry));
+            path::add_paths(root, rel, entry, &PATH_METHODS.0);
+            if shards::is_shard(root, rel, entry) {
+                rel.plan_with(Some(plan_shard));
+            }
+        });
+    }
+}
+
+unsafe extern "C-unwind" fn plan_shard(
+    root: *mut pg_sys::PlannerInfo,
+    rel: *mut pg_sys::RelOptInfo,
+    table: pg_sys::Oid,
+    path: *mut pg_sys::ForeignPath,
+    targets: *mut List,
+    clauses: *mut List,
+    outer: *mut pg_sys::Plan,
+) -> *mut pg_sys::ForeignScan {
+    // SAFETY: this frame holds nothing to drop, so an error may jump over it. postgres_fdw gets the arguments that it expects.
+    unsafe {
+        let usual = guard(|| Node::new(rel).own_planner().expect("every wrapper has one"));
+        let plan = usual(root, rel, table, path, targets, clauses, outer);
+        guard(|| shards::add_limit(Node::new(root), Node::new(rel), table, Node::new(path.cast()), Node::new(plan)));
+        plan
     }
 }
 
@@ -97,6 +111,9 @@ unsafe extern "C-unwind" fn review_upper_paths(
         }
         if stage == pg_sys::UpperRelationKind::UPPERREL_WINDOW {
             guard(|| windows::mark_sorted(Node::new(root), Node::new(output), is_our_path));
+        } else if stage == pg_sys::UpperRelationKind::UPPERREL_ORDERED {
+            let methods = &fallback_callbacks::PATH_METHODS.0;
+            guard(|| joins::add_fallbacks(Node::new(root), Node::new(output), is_our_path, methods));
         }
     }
 }
@@ -125,52 +142,32 @@ unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
     unsafe {
         EARLIER.get().and_then(|earlier| earlier.start).unwrap_or(standard_ExecutorStart)(query, flags);
         if !(*query).planstate.is_null() {
-            guard(|| retry::prepare(Node::new((*query).planstate), if_ours));
+            guard(|| retry::prepare(Node::new((*query).planstate), if_ours, fallback_callbacks::if_fallback));
         }
     }
 }
 
 fn if_ours<'q>(node: PlanNode<'q>) -> Option<&'q Scan<'q>> {
-    let ours = node.downcast::<CustomScanState>().filter(|node| std::ptr::eq(node.methods, &EXEC_METHODS.0))?;
     // SAFETY: only our nodes have our methods.
-    Some(unsafe { scan_of(ours.raw()) })
-}
-
-#[repr(C)]
-struct OwnNode<'q> {
-    base: CustomScanState,
-    /// `None` until the node has begun.
-    scan: Option<&'q Scan<'q>>,
+    custom::with_methods(node, &EXEC_METHODS.0).map(|node| unsafe { scan_of(node.raw()) })
 }
 
 /// # Safety
 /// `node` is one of ours, and lives for `'q`.
 unsafe fn scan_of<'q, T>(node: *mut T) -> &'q Scan<'q> {
     // SAFETY: as the caller promises.
-    unsafe { (*node.cast::<OwnNode>()).scan }.expect("the node has begun")
+    unsafe { custom::state_of(node.cast()) }
 }
 
 unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) -> *mut pg_sys::Node {
-    // SAFETY: zeros are valid for the struct, which begins with a node.
-    unsafe {
-        guard(|| {
-            let node = pg_sys::palloc0(size_of::<OwnNode>()).cast::<CustomScanState>();
-            ((*node).ss.ps.type_, (*node).methods) = (pg_sys::NodeTag::T_CustomScanState, &raw const EXEC_METHODS.0);
-            node.cast()
-        })
-    }
+    // SAFETY: PostgreSQL has called it.
+    unsafe { guard(|| custom::create(&EXEC_METHODS.0)) }
 }
 
 unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, _executor: *mut pg_sys::EState, flags: c_int) {
     // SAFETY: ExecInitCustomScan has opened the table and made the node's expression context. A scan's destructor
     // releases nothing.
-    unsafe {
-        guard(|| {
-            let wrapper = ScanNode::new(node);
-            let keep = wrapper.keeper();
-            (*node.cast::<OwnNode>()).scan = Some(keep(Scan::begin(wrapper, flags)));
-        })
-    }
+    unsafe { guard(|| custom::set_state(node, Scan::begin(ScanNode::new(node), flags))) }
 }
 
 unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut TupleTableSlot {

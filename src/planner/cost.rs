@@ -18,6 +18,8 @@ use crate::pg::vector::{VectorType, check};
 
 /// The rows that are reranked for each that lies in the ball: the codes' margins let some more through.
 const RERANKED_PER_ROW: f64 = 1.5;
+/// To set up a search takes as long as to read so many rows.
+const SETUP_TUPLES: f64 = 200.0;
 /// The codes that are scored in the time of one operator.
 const CODES_PER_OPERATOR: f64 = 4.0;
 /// The planner charges nothing for vectors stored out of line, so the codes count for no more than the same vectors would
@@ -28,7 +30,7 @@ const MASK_SHARE: f64 = 0.1;
 /// As PostgreSQL's `cost_sort` has it.
 const OPERATORS_PER_COMPARISON: f64 = 2.0;
 /// A scan that turns to the table has wasted about this share of the time that reading it takes.
-const WASTE: f64 = 0.25;
+pub const WASTE: f64 = 0.25;
 /// To read every row by searches takes so many times as long as reading and sorting the table.
 const WHOLE_SCAN_FACTOR: f64 = 2.0;
 /// The planner often has only a default for a filter's selectivity, and multiplies those of several. A wrong plan costs little one
@@ -92,7 +94,7 @@ impl<'n> Costs<'_, 'n> {
             let in_ball = (wanted / passing.max(f64::MIN_POSITIVE)).clamp(1.0, rows);
             let share = expected_share(index, &index.generation.calibration, in_ball as usize, target)?;
             let visits = (masked * (RERANKED_PER_ROW * in_ball + index.stats()?.uncoded as f64)).clamp(1.0, rows);
-            let ranking = f64::from(index.meta.clusters) * self.units.operator;
+            let ranking = SETUP_TUPLES * self.units.tuple + f64::from(index.meta.clusters) * self.units.operator;
             Ok(ranking
                 + self.scanning(share, masked)
                 + self.visiting(visits)

@@ -6,6 +6,7 @@
 use std::cell::{Cell, OnceCell, RefCell};
 
 use super::explain::Report;
+use super::fallback::Fallback;
 use super::groups::GroupCounter;
 use super::inputs::Inputs;
 use super::nearest::{Demand, Nearest};
@@ -22,6 +23,8 @@ use crate::settings;
 
 /// Gives the scan of one of our nodes.
 pub type IfOurs<'q> = fn(PlanNode<'q>) -> Option<&'q Scan<'q>>;
+
+const NOT_REPEATABLE: &str = "the plan could not be run again if its rows came short";
 
 enum State<'q> {
     /// The pass has not asked for a row yet.
@@ -43,6 +46,8 @@ pub struct Scan<'q> {
     merge: OnceCell<(PlanNode<'q>, IfOurs<'q>)>,
     /// Overrides a guess at the LIMIT, and says why.
     exact_reason: Cell<Option<&'static str>>,
+    /// That of the join which it feeds.
+    fallback: OnceCell<&'q Fallback<'q>>,
 }
 
 /// For each MergeAppend, once the query's nodes have begun.
@@ -55,7 +60,8 @@ pub fn link_partitions<'q>(merge: PlanNode<'q>, if_ours: IfOurs<'q>) {
 impl<'q> Scan<'q> {
     /// `flags` are those of `ExecInitNode`.
     pub fn begin(node: ScanNode<'q>, flags: i32) -> Self {
-        let (spec, mut children) = (ScanSpec::from_lists(node.expressions_and_numbers()), Child::all_of(&node, flags));
+        let (spec, mut children) =
+            (ScanSpec::from_lists(node.expressions_and_numbers()), Child::all_of(node.custom(), flags));
         let inputs = Inputs::new(&node, &spec);
         let source = Source::new(node, &spec, inputs.vector_type, &mut children);
         let groups = if let Limit::Groups { keys, .. } = &spec.limit {
@@ -63,7 +69,9 @@ impl<'q> Scan<'q> {
         } else {
             None
         };
-        let (merge, exact_reason) = Default::default();
+        // Until `retry::prepare` has seen what stands above it. That never happens in a plan which is begun later.
+        let exact_reason = matches!(spec.limit, Limit::Distant(_)).then_some(NOT_REPEATABLE).into();
+        let (merge, fallback) = Default::default();
         Self {
             node: source.node.plan_node(),
             spec,
@@ -73,6 +81,7 @@ impl<'q> Scan<'q> {
             state: State::Idle.into(),
             merge,
             exact_reason,
+            fallback,
         }
     }
 
@@ -126,7 +135,13 @@ impl<'q> Scan<'q> {
         {
             count.takes_ties.then(|| stream.close())?;
         }
-        let node = &mut stream.next()?.borrow_mut().node;
+        let fallback = self.fallback.get();
+        let source = fallback.is_none_or(|fallback| fallback.allows(stream.further_search())).then(|| stream.next())?;
+        if let Some(fallback) = fallback.filter(|_| self.source.borrow().has_given_up()) {
+            fallback.give_up();
+            return None;
+        }
+        let node = &mut source?.borrow_mut().node;
         if let Some(groups) = &self.groups
             && Some(groups.borrow_mut().add(&node.with_result())) == *taken
         {
@@ -162,6 +177,12 @@ impl<'q> Scan<'q> {
     /// From its next pass on.
     pub fn set_exact(&self, reason: Option<&'static str>) {
         self.exact_reason.set(reason);
+    }
+
+    pub fn feeds(&self, fallback: &'q Fallback<'q>) {
+        self.fallback.get_or_init(|| fallback);
+        // That one partition is read whole is no reason to read them all.
+        self.source.borrow_mut().may_give_up = self.spec.sharing.scans == 1;
     }
 
     pub fn note_exact_pass(&self, reason: &'static str) {

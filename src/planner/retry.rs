@@ -2,15 +2,15 @@
 //!
 //! A [stream](super::stream) passes over a row that it finds too late. If a join or a window then takes the stream to its
 //! end, that row may be the one which the LIMIT above lacks. So such a LIMIT collects its rows before it returns any, and in
-//! that case runs again with exact searches. Where the nodes between cannot be run twice, the searches are exact at once.
+//! that case runs again: with the join's [other plan](super::fallback), or with exact searches.
+//! Where the nodes between cannot be run twice, the searches are exact at once.
 
 use pgrx::pg_sys::{self, NodeTag};
 
 use super::executor::{IfOurs, Scan, link_partitions};
+use super::fallback::Fallback;
 use crate::pg::executor::PlanNode;
 use crate::pg::limit_node::Collector;
-
-type ScanRef<'q> = &'q Scan<'q>;
 
 /// The most that the nodes between a Limit and a scan do to its rows.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,15 +22,21 @@ enum Between {
     Combination,
 }
 
+/// What stands between a Limit and a node.
+type Above<'q> = (Between, Option<&'q Fallback<'q>>);
+
+/// Gives the fallback of one of our nodes.
+pub type IfFallback<'q> = fn(PlanNode<'q>) -> Option<&'q Fallback<'q>>;
+
 /// For each query, once its nodes have begun and before they run.
-pub fn prepare<'q>(top: PlanNode<'q>, if_ours: IfOurs<'q>) {
+pub fn prepare<'q>(top: PlanNode<'q>, if_ours: IfOurs<'q>, if_fallback: IfFallback<'q>) {
     let if_guessing = |node| if_ours(node).filter(|scan| scan.guesses_limit());
-    let mut uncovered = Vec::new();
+    let mut is_guessing = false;
     top.walk(&mut |node| match node.type_ {
         NodeTag::T_MergeAppendState => link_partitions(node, if_ours),
-        _ => uncovered.extend(if_guessing(node)),
+        _ => is_guessing |= if_guessing(node).is_some(),
     });
-    if uncovered.is_empty() {
+    if !is_guessing {
         return;
     }
     let mut limits = Vec::new();
@@ -40,38 +46,44 @@ pub fn prepare<'q>(top: PlanNode<'q>, if_ours: IfOurs<'q>) {
         }
     });
     for (node, limit) in limits {
+        node.outer_child().and_then(if_fallback).inspect(|fallback| fallback.stands_under(limit));
         let mut combined = Vec::new();
-        descend(node.outer_child(), Between::Nothing, &mut |node, between| {
+        descend(node.outer_child(), (Between::Nothing, None), if_fallback, &mut |node, (between, fallback)| {
             let Some(scan) = if_guessing(node).filter(|_| between != Between::Filter) else { return };
-            uncovered.retain(|other| !std::ptr::eq(*other, scan));
-            combined.extend((between == Between::Combination).then_some(scan));
+            scan.set_exact(None);
+            if between == Between::Combination {
+                fallback.inspect(|fallback| scan.feeds(fallback));
+                combined.push((scan, fallback));
+            }
         });
         if !combined.is_empty() {
             Collector::attach(limit, move |collector| run_again_if_short(collector, &combined));
         }
     }
-    uncovered
-        .into_iter()
-        .for_each(|scan| scan.set_exact(Some("the plan could not be run again if its rows came short")));
 }
 
-fn run_again_if_short(collector: &Collector, scans: &[ScanRef]) {
+fn run_again_if_short(collector: &Collector, scans: &[(&Scan, Option<&Fallback>)]) {
     const REASON: &str = "the rows came short, and the plan was run again";
-    if scans.iter().any(|scan| scan.has_lost_rows()) {
-        scans.iter().for_each(|scan| scan.set_exact(Some(REASON)));
-        collector.run_again();
-        for scan in scans {
-            scan.set_exact(None);
-            scan.note_exact_pass(REASON);
-        }
+    if !scans.iter().any(|(scan, fallback)| scan.has_lost_rows() || fallback.is_some_and(Fallback::has_given_up)) {
+        return;
+    }
+    // The second run is final, so none of its searches may be given up or lose a row.
+    for (scan, fallback) in scans {
+        fallback.map_or_else(|| scan.set_exact(Some(REASON)), Fallback::give_up);
+    }
+    collector.run_again();
+    for (scan, _) in scans.iter().filter(|(_, fallback)| fallback.is_none()) {
+        scan.set_exact(None);
+        scan.note_exact_pass(REASON);
     }
 }
 
 /// Visits the custom scans from these `nodes` down whose rows are neither kept nor locked on the way.
 fn descend<'q>(
     nodes: impl IntoIterator<Item = PlanNode<'q>>,
-    above: Between,
-    visit: &mut dyn FnMut(PlanNode<'q>, Between),
+    above: Above<'q>,
+    if_fallback: IfFallback<'q>,
+    visit: &mut dyn FnMut(PlanNode<'q>, Above<'q>),
 ) {
     use NodeTag::*;
     for node in nodes {
@@ -82,7 +94,10 @@ fn descend<'q>(
         let passing = if node.qual.is_null() { Between::Nothing } else { Between::Filter };
         let (between, children) = match node.type_ {
             T_CustomScanState => {
-                visit(node, above);
+                match if_fallback(node) {
+                    Some(fallback) => descend([fallback.search()], (above.0, Some(fallback)), if_fallback, visit),
+                    None => visit(node, above),
+                }
                 continue;
             }
             T_ResultState => (passing, outer()),
@@ -97,6 +112,6 @@ fn descend<'q>(
             T_AggState if is_sorted() => (Between::Combination, outer()),
             _ => continue,
         };
-        descend(children, between.max(above), visit);
+        descend(children, (between.max(above.0), above.1), if_fallback, visit);
     }
 }

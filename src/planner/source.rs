@@ -50,6 +50,8 @@ enum Plan {
         next: Option<Hit>,
         bound: Option<usize>,
     },
+    /// It would be that, but a plan above will read the table instead.
+    GivenUp,
 }
 
 /// Released by [`Source::end`], or by the abort that follows an error, and so never by a destructor.
@@ -84,6 +86,8 @@ pub struct Source<'q> {
     vector_type: VectorType,
     conditions: Vec<Condition<Compiled<'q>>>,
     table_scan: Option<(Child<'q>, Budget)>,
+    /// A plan above can take over.
+    pub may_give_up: bool,
     is_volatile: bool,
     state: Option<State>,
     pub totals: Instrumentation,
@@ -118,6 +122,7 @@ impl<'q> Source<'q> {
             vector_type,
             conditions,
             table_scan: spec.budget.map(|budget| (child(), budget)),
+            may_give_up: false,
             is_volatile: spec.is_volatile,
             state: None,
             totals: Instrumentation::default(),
@@ -168,6 +173,10 @@ impl<'q> Source<'q> {
 
     pub fn uses_index(&self) -> bool {
         matches!(self.state, Some(State { plan: Plan::Index, .. }))
+    }
+
+    pub fn has_given_up(&self) -> bool {
+        matches!(self.state, Some(State { plan: Plan::GivenUp, .. }))
     }
 
     pub fn mask(&mut self, index: &Index) -> Result<Rc<Mask>, Superseded> {
@@ -256,6 +265,10 @@ impl<'q> Source<'q> {
     }
 
     fn turn_to_table(&mut self) {
+        if self.may_give_up {
+            self.state().plan = Plan::GivenUp;
+            return;
+        }
         let bound = self.state().bound;
         self.start_table_scan(bound);
         self.totals.switches.insert(Switch::Table);
@@ -269,7 +282,7 @@ impl<'q> Source<'q> {
     /// The next row of a plan that does not use the index. Such a plan may give rows again that have come before.
     pub fn peek(&mut self) -> Option<Hit> {
         match &mut self.state().plan {
-            Plan::Index => None,
+            Plan::Index | Plan::GivenUp => None,
             Plan::Listed(hits) => hits.last().copied(),
             Plan::Table { next: Some(hit), .. } => Some(*hit),
             Plan::Found(tids) => {
@@ -306,7 +319,7 @@ impl<'q> Source<'q> {
         match &mut self.state().plan {
             Plan::Listed(hits) => drop(hits.pop()),
             Plan::Table { next, .. } => *next = None,
-            Plan::Index | Plan::Found(_) => {}
+            Plan::Index | Plan::Found(_) | Plan::GivenUp => {}
         }
     }
 

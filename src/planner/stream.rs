@@ -121,6 +121,11 @@ impl<'q> Stream<'q> {
         }
     }
 
+    /// As [`Nearest::further_search`].
+    pub fn further_search(&self) -> Option<usize> {
+        self.nearest.further_search(&self.pass).filter(|_| self.ahead.is_none())
+    }
+
     /// Whether it has come to the last row that the indexes have a distance for, having passed over others.
     pub fn has_lost_rows(&self) -> bool {
         !self.phases.iter().any(|phase| matches!(phase, Phase::Nearest)) && self.count < self.taken + self.nearest.taken

@@ -65,6 +65,11 @@ impl Target {
         if self.is_recall() { Self::Recall(value) } else { Self::Tolerance(value) }
     }
 
+    /// The share of its searches for k rows that are not exact, at most.
+    pub fn miss_bound(self, k: usize) -> f64 {
+        ((1.0 - self.value()) * if self.is_recall() { k as f64 } else { 1.0 }).min(1.0)
+    }
+
     pub(crate) fn cluster_allowance(self) -> f64 {
         (1.0 - self.value()) * (1.0 - CODE_SHARE)
     }

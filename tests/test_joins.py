@@ -55,7 +55,7 @@ def test_the_search_is_given_up_if_few_rows_survive(db, table, scans, name, coun
     statement = joined(f"'{name}'", table)
     assert len(assert_same_as_sequential(db, statement, scans=scans)) == count
     assert switch(db, statement) == (None if name == "big" else SWITCH)
-    assert sum(scan["Actual Rows"] for scan in dbin_scans(db, statement, analyze=True)) <= 100
+    assert sum(scan["Actual Rows"] for scan in dbin_scans(db, statement, analyze=True)) <= 300
     if name != "big":
         assert through_dbin(db, statement, scans=scans) == by_sequential_scan(db, statement)
 

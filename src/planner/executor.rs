@@ -105,7 +105,9 @@ impl<'q> Scan<'q> {
         let demand = match (&self.spec.limit, pass.count) {
             (Limit::Own { count, .. }, Some(rows)) => Demand::Known(rows.saturating_add(count.takes_ties.into())),
             (Limit::Groups { .. }, Some(groups)) => Demand::Guessed(groups.saturating_mul(ROWS_PER_GROUP)),
-            (&Limit::Distant(rows), _) if self.exact_reason.get().is_none() => Demand::Guessed(rows as usize),
+            (&Limit::Distant(rows), _) if self.exact_reason.get().is_none() => {
+                Demand::Guessed(self.fallback.get().map_or(rows as usize, |fallback| fallback.rows_for(rows as usize)))
+            }
             _ => Demand::All,
         };
         let (team, bound) = (self.team(), if let Demand::Known(rows) = demand { Some(rows) } else { None });
@@ -136,7 +138,7 @@ impl<'q> Scan<'q> {
             count.takes_ties.then(|| stream.close())?;
         }
         let fallback = self.fallback.get();
-        let source = fallback.is_none_or(|fallback| fallback.allows(stream.further_search())).then(|| stream.next())?;
+        let source = fallback.is_none_or(|fallback| fallback.allows(stream.next_search())).then(|| stream.next())?;
         if let Some(fallback) = fallback.filter(|_| self.source.borrow().has_given_up()) {
             fallback.give_up();
             return None;

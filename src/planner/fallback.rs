@@ -1,8 +1,8 @@
 //! The node above a join that is fed by a search. If too few rows survive the join, it gives the search up, and the
 //! [LIMIT above](super::retry) is run again with the plan that joins first and sorts afterwards.
 //!
-//! That plan may take far less time than the planner expects. So as the search goes on, the input of its sort is read a little
-//! further too, and the search is given up if that comes to its end.
+//! That plan may take far less time than the planner expects. So before each search, the input of its sort is read a little
+//! further, and the search is given up if that comes to its end.
 
 use std::cell::{Cell, OnceCell, RefCell};
 
@@ -22,24 +22,28 @@ const TUPLES_PER_SEARCHED_ROW: f64 = 500.0;
 /// To compute and sort a survivor's distance takes this share of that time. The planner does not see it for vectors out of line.
 const PER_SURVIVOR: f64 = 0.2;
 /// The rows of the sort's input that are read for each that is searched for, which take about half as long.
-const PROBED_PER_ROW: usize = 2;
+const PROBED_PER_ROW: f64 = 2.0;
 
 /// The planner's.
 pub struct Estimates {
     /// All that the search could yield.
     pub rows: f64,
-    /// Of the other plan.
+    /// Those that would survive.
+    pub survivors: f64,
+    /// Of the first search, and of the other plan.
+    pub search_cost: f64,
     pub cost: f64,
 }
 
 impl Estimates {
-    pub fn to_numbers(&self) -> [i32; 2] {
-        [self.rows, self.cost].map(|number| (number as f32).to_bits() as i32)
+    pub fn to_numbers(&self) -> [i32; 4] {
+        [self.rows, self.survivors, self.search_cost, self.cost].map(|number| (number as f32).to_bits() as i32)
     }
 
     fn from_numbers(numbers: &[i32]) -> Self {
-        let [rows, cost] = [0, 1].map(|place| f32::from_bits(numbers[place] as u32).into());
-        Self { rows, cost }
+        let [rows, survivors, search_cost, cost] =
+            [0, 1, 2, 3].map(|place| f32::from_bits(numbers[place] as u32).into());
+        Self { rows, survivors, search_cost, cost }
     }
 }
 
@@ -108,6 +112,16 @@ impl<'q> Fallback<'q> {
         self.limit.get_or_init(|| limit);
     }
 
+    /// The rows that the first search should be for, if the join is to give so many.
+    pub fn rows_for(&self, wanted: usize) -> usize {
+        /// A second search costs more than a first one for half as many rows again.
+        const SPARE: f64 = 1.5;
+        /// The planner may be wrong, and later searches make up for it.
+        const MAX_FACTOR: f64 = 16.0;
+        let factor = self.estimates.rows / self.estimates.survivors.max(1.0);
+        (wanted as f64 * (1.0 + SPARE * (factor - 1.0)).clamp(1.0, MAX_FACTOR)) as usize
+    }
+
     /// Passes the next row to `take`.
     pub fn next_row<R>(&self, take: impl FnOnce(Row) -> R) -> Option<R> {
         let bound = || self.limit.get().and_then(|limit| limit.bound());
@@ -133,13 +147,16 @@ impl<'q> Fallback<'q> {
         row
     }
 
-    /// Whether a scan may yield another row, for which it would make a further search for so many rows, if any.
+    /// Whether a scan may yield another row, for which it would make a search for so many rows, if any.
     pub fn allows(&self, search: Option<usize>) -> bool {
         let State::Searching { scanned, survivors } = self.state.get() else { return false };
         let survival = survivors as f64 / scanned.max(1) as f64;
         let budget = WASTE * (in_rows(self.estimates.cost) + PER_SURVIVOR * survival * self.estimates.rows);
         let is_over = match search {
-            Some(rows) => rows as f64 > budget || self.probe_ends(rows),
+            Some(rows) => {
+                scanned > 0 && rows as f64 > budget
+                    || self.probe_ends(rows as f64 + in_rows(self.estimates.search_cost))
+            }
             // Rows without a distance come by no search.
             None => scanned as f64 > budget.max(self.estimates.rows * WASTE * PER_SURVIVOR),
         };
@@ -148,7 +165,7 @@ impl<'q> Fallback<'q> {
     }
 
     /// Reads as much more of the sort's input as a search for so many `rows` pays for.
-    fn probe_ends(&self, rows: usize) -> bool {
+    fn probe_ends(&self, rows: f64) -> bool {
         let Some(probe) = &self.probe else { return false };
         let Probe { input, is_running } = &mut *probe.borrow_mut();
         if !*is_running {
@@ -158,13 +175,13 @@ impl<'q> Fallback<'q> {
                 let (plan, reads_all) = (node.plan(), node.type_ == pg_sys::NodeTag::T_SeqScanState);
                 fixed_cost = fixed_cost.max(if reads_all { plan.total_cost } else { plan.startup_cost });
             });
-            if in_rows(fixed_cost) > rows as f64 {
+            if in_rows(fixed_cost) > rows {
                 return false;
             }
             input.start(None);
             *is_running = true;
         }
-        (0..rows.saturating_mul(PROBED_PER_ROW)).any(|_| input.next().is_none())
+        (0..(rows * PROBED_PER_ROW) as usize).any(|_| input.next().is_none())
     }
 
     pub fn give_up(&self) {

@@ -17,8 +17,8 @@ pub fn add_fallbacks<'n>(root: Root<'n>, rel: Rel<'n>, is_ours: fn(Path) -> bool
     };
     for path in rel.paths() {
         let line = path.streams_from();
-        let rows: Vec<f64> = line.iter().copied().filter(is_guessing).map(|scan| scan.rows).collect();
-        if rows.is_empty() || !line.iter().any(|path| path.type_ == NodeTag::T_NestPath) || !can_plan_twice(root) {
+        let scans: Vec<Path> = line.iter().copied().filter(is_guessing).collect();
+        if scans.is_empty() || !line.iter().any(|path| path.type_ == NodeTag::T_NestPath) || !can_plan_twice(root) {
             continue;
         }
         let sorts = |other: &Path| other.streams_from().iter().any(|input| input.type_ == NodeTag::T_SortPath);
@@ -26,7 +26,12 @@ pub fn add_fallbacks<'n>(root: Root<'n>, rel: Rel<'n>, is_ours: fn(Path) -> bool
             rel.paths().into_iter().filter(|other| sorts(other) && !other.is_disabled() && other.has_columns_of(path));
         let others = others.filter(|other| !other.streams_from().iter().any(is_guessing));
         if let Some(other) = others.min_by(|a, b| a.total_cost.total_cmp(&b.total_cost)) {
-            let estimates = Estimates { rows: rows.iter().sum(), cost: other.total_cost };
+            let estimates = Estimates {
+                rows: scans.iter().map(|scan| scan.rows).sum(),
+                survivors: path.rows,
+                search_cost: scans.iter().map(|scan| scan.startup_cost).sum(),
+                cost: other.total_cost,
+            };
             rel.add_relay(path, other, total_cost(root, path), &estimates.to_numbers(), methods);
         }
     }

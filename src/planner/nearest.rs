@@ -66,9 +66,9 @@ impl Nearest {
         self.batch.pop().inspect(|_| self.taken += 1)
     }
 
-    /// The rows that it will search for when it is next asked for one, if that is not its first search.
-    pub fn further_search(&self, pass: &Pass) -> Option<usize> {
-        (self.batch.is_empty() && !self.is_last && self.searches > 0).then(|| self.request(pass).k)
+    /// The rows that it will search for when it is next asked for one, if it has none left.
+    pub fn next_search(&self, pass: &Pass) -> Option<usize> {
+        (self.batch.is_empty() && !self.is_last).then(|| self.request(pass).k)
     }
 
     fn request(&self, pass: &Pass) -> Request {

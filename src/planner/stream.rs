@@ -121,9 +121,11 @@ impl<'q> Stream<'q> {
         }
     }
 
-    /// As [`Nearest::further_search`].
-    pub fn further_search(&self) -> Option<usize> {
-        self.nearest.further_search(&self.pass).filter(|_| self.ahead.is_none())
+    /// As [`Nearest::next_search`].
+    pub fn next_search(&self) -> Option<usize> {
+        self.nearest
+            .next_search(&self.pass)
+            .filter(|_| self.ahead.is_none() && matches!(self.phases.last(), Some(Phase::Nearest)))
     }
 
     /// Whether it has come to the last row that the indexes have a distance for, having passed over others.

@@ -50,6 +50,14 @@ impl MaskedReader {
         mask.excludes(self.entries.get(index.meta.number_of(list)))
     }
 
+    pub fn prefetch(&self, index: &Index, list: List) {
+        /// The processor reads on by itself from so many bytes.
+        const FIRST_BYTES: usize = 256;
+        let stripes = self.entries.get(index.meta.number_of(list)).stripes();
+        let start = HEADER_SIZE + usize::from(stripes.offset);
+        index.file.prefetch(stripes.block, start..start + FIRST_BYTES);
+    }
+
     /// `visit` must not read other pages.
     pub fn scan(
         &mut self,
@@ -109,6 +117,7 @@ impl MaskedReader {
         let (layout, starts) = (pages.layout(), ArrayStarts::new(PageImage::BODY_SIZE, pages.layout()));
         for visits in visits.chunks(AT_ONCE) {
             check_interrupts();
+            visits.iter().for_each(|own| index.file.prefetch(own.block, 0..0));
             let pinned: [Option<Pinned>; AT_ONCE] = std::array::from_fn(|i| {
                 let own = visits.get(i)?;
                 index.directory().check_block(list, own.block);

@@ -147,6 +147,7 @@ impl<'a> Pages<'a> {
     pub fn walk(self, head: u32, mut visit: impl FnMut(&Locked)) -> Result<(), Superseded> {
         let (mut ahead, mut steps) = ((head != NO_BLOCK).then(|| self.file.pin(head)), 0_u32);
         let after_keys = HEADER_SIZE + self.capacity * self.layout().keys_size()..PAGE_SIZE;
+        ahead.iter().for_each(|first| first.prefetch(after_keys.clone()));
         while let Some(pinned) = ahead.take() {
             check_interrupts();
             let page = self.lock(pinned)?;

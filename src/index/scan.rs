@@ -61,6 +61,13 @@ impl<D: FnMut(Tid) -> Result<Option<f64>, Superseded>> Store for IndexStore<'_, 
         self.masked.as_ref().is_some_and(|masked| masked.excludes(self.index, list, mask))
     }
 
+    fn prefetch(&self, list: List, is_whole: bool) {
+        match self.masked.as_ref().filter(|_| !is_whole) {
+            Some(masked) => masked.prefetch(self.index, list),
+            None => self.index.file.prefetch(self.index.directory().head(list), 0..0),
+        }
+    }
+
     fn distance(&mut self, tid: Tid) -> Result<Option<f64>, Superseded> {
         (self.distance)(tid)
     }

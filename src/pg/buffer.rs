@@ -77,6 +77,21 @@ impl<'a> File<'a> {
         pinned
     }
 
+    /// Starts moving into the processor's cache what it takes to pin a page and check it, and some of its `bytes`. It does nothing
+    /// unless there is a hint of the page's buffer.
+    #[inline]
+    pub fn prefetch(self, block: BlockNumber, bytes: Range<usize>) {
+        let Some(buffer) = Hint::new(self.relation.oid(), block).likely().filter(|_| BUFFER_HINTS.get()) else {
+            return;
+        };
+        // SAFETY: two pointers that are set when the server starts. What they point to is not read.
+        let (descriptors, pages) = unsafe { (pg_sys::BufferDescriptors, pg_sys::BufferBlocks) };
+        let number = (buffer as usize).wrapping_sub(1);
+        let page = pages.cast::<PageImage>().wrapping_add(number).cast();
+        prefetch(descriptors.wrapping_add(number).cast(), 0..1);
+        [0..1, PAGE_SIZE - 1..PAGE_SIZE, bytes].into_iter().for_each(|bytes| prefetch(page, bytes));
+    }
+
     /// Pins `buffer` if it is a shared one that still holds the block.
     fn read_recent(self, block: BlockNumber, buffer: pg_sys::Buffer) -> Option<Pinned<'a>> {
         // SAFETY: the relation is open, and the buffer exists. PostgreSQL checks what the buffer holds.
@@ -215,16 +230,23 @@ impl<'r> Pinned<'r> {
     /// Starts moving some `bytes` of the page into the processor's cache.
     #[inline]
     pub fn prefetch(&self, bytes: Range<usize>) {
-        const CACHE_LINE: usize = 64;
-        let offsets = (bytes.start / CACHE_LINE * CACHE_LINE..bytes.end.min(PAGE_SIZE)).step_by(CACHE_LINE);
-        #[cfg(not(target_arch = "x86_64"))]
-        let _ = offsets;
-        #[cfg(target_arch = "x86_64")]
-        for offset in offsets {
-            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-            // SAFETY: a prefetch reads nothing that the program can see, and the address is within the page.
-            unsafe { _mm_prefetch::<_MM_HINT_T1>(self.image.cast::<i8>().add(offset)) };
-        }
+        prefetch(self.image.cast(), bytes.start..bytes.end.min(PAGE_SIZE));
+    }
+}
+
+/// The addresses need not be valid.
+#[inline]
+fn prefetch(start: *const u8, bytes: Range<usize>) {
+    const CACHE_LINE: usize = 64;
+    let addresses =
+        (bytes.start / CACHE_LINE * CACHE_LINE..bytes.end).step_by(CACHE_LINE).map(|at| start.wrapping_add(at));
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = addresses;
+    #[cfg(target_arch = "x86_64")]
+    for address in addresses {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        // SAFETY: a prefetch reads nothing that the program can see, and never faults.
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(address.cast()) };
     }
 }
 

@@ -46,6 +46,11 @@ impl Hint {
         if calm % if calm < CALM_AFTER { USUAL_WHILE_EVICTING } else { USUAL_WHILE_CALM } == 1 {
             return None;
         }
+        self.likely()
+    }
+
+    /// The same, for a use that does not pin the buffer.
+    pub fn likely(self) -> Option<Buffer> {
         // Blocks that were read in order tend to lie in buffers in order.
         self.seen().or_else(|| Some(Self(self.0.wrapping_sub(1)).seen()? + 1))
     }

@@ -105,8 +105,6 @@ impl Thresholds {
     }
 
     fn wide<'a>(&mut self, calibration: &'a Calibration, centroids: usize) -> Option<Threshold<'a>> {
-        /// A filter may leave just the clusters for which the regression is most often wrong.
-        const STRICTNESS: f32 = 4.0;
         let (level, miss_rate) = (
             calibration.wide.iter().rfind(|level| level.k as usize <= centroids)?,
             self.target.cluster_allowance() as f32,
@@ -116,7 +114,7 @@ impl Thresholds {
             level,
             ErrorLimits { miss_rate, recall_loss: None, miss_probability: self.max_miss_probability },
         )?;
-        let threshold = Threshold {
+        Some(Threshold {
             coefficients: level.coefficients,
             value: threshold_at(point),
             share_scanned: value_at(&level.share_scanned, point),
@@ -124,8 +122,7 @@ impl Thresholds {
             toward_second: 0.0,
             coverage: calibration.coverage(),
             strictness: 1.0,
-        };
-        Some(threshold.stricter(STRICTNESS))
+        })
     }
 
     fn by_count<'a>(&mut self, calibration: &'a Calibration, rows_in_ball: f32) -> Option<Threshold<'a>> {

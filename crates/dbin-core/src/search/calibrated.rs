@@ -29,12 +29,18 @@ const PARTS_STRICTNESS: f32 = 2.0;
 /// to this power.
 const PARTS_POWER: f32 = 0.25;
 
+/// The factor on a Λ from which clusters are left out. A filter may leave just those for which the regression is most often wrong.
+const PARTIAL_STRICTNESS: f32 = 4.0;
+
 /// Which calibration may stop the search.
 #[derive(Clone)]
 enum Authority {
     /// Neither: the query is an outlier, or starts in a cluster that has drifted.
     Neither,
     Table,
+    /// The query is an outlier here, but not in another part of its union. In one table these clusters would be judged by the
+    /// regression as any far ones are, and so they are, while the ball reaches no centroid.
+    TableFromAfar,
     /// The query is of the kind that the audit has learned, but that calibration does not cover the target.
     TableStricter,
     /// Both must be satisfied, the table's first. So whatever queries the audit has been shown, no query that is typical of
@@ -127,6 +133,20 @@ impl CalibratedRule {
         }
     }
 
+    pub fn is_covered(&self) -> bool {
+        self.is_covered
+    }
+
+    /// Says that another part of the union covers the query. Returns whether that makes a difference.
+    pub fn vouch(&mut self, view: IndexView, ranked: &RankedClusters) -> bool {
+        let is_outlier =
+            matches!(self.authority, Authority::Neither) && !view.stats.has_drifted(ranked.own_cluster(view.prepared));
+        if is_outlier {
+            self.authority = Authority::TableFromAfar;
+        }
+        is_outlier
+    }
+
     fn is_typical(&self, view: IndexView) -> bool {
         view.calibration.coverage().is_none_or(|coverage| coverage.typical.contain(self.profile))
     }
@@ -184,7 +204,7 @@ impl CalibratedRule {
     ) -> Option<Threshold<'a>> {
         let (calibration, thresholds, strictness, growth) = match self.authority {
             Authority::Neither => return None,
-            Authority::Table | Authority::TableBeforeAudit => {
+            Authority::Table | Authority::TableFromAfar | Authority::TableBeforeAudit => {
                 (view.calibration, &mut self.table, 1.0, progress.scanned_growth)
             }
             Authority::TableStricter => {
@@ -216,6 +236,12 @@ impl CalibratedRule {
         ball: Option<f32>,
     ) -> Option<Threshold<'a>> {
         let is_resolved = |squared: f32| squared.sqrt() > MIN_RESOLUTION * frontier.rounding_error() || squared == 0.0;
+        if matches!(self.authority, Authority::TableFromAfar)
+            && ball.is_none_or(|ball| ball >= frontier.ranked().to_nearest())
+        {
+            return None;
+        }
+        let threshold = if frontier.is_partial() { threshold.stricter(PARTIAL_STRICTNESS) } else { threshold };
         ball.is_none_or(is_resolved).then(|| match self.authority {
             // A rare query needs no more strictness while a calibration on real queries is still to be satisfied.
             Authority::TableBeforeAudit => threshold,

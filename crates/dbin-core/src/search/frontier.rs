@@ -42,6 +42,8 @@ pub struct Frontier {
     rounding_error: f32,
     /// By cluster: it has been scanned, or is left out.
     taken: Vec<bool>,
+    /// Some are left out.
+    is_partial: bool,
     /// What `rates` were computed from. The ball is a squared radius.
     predictor: Predictor,
     ball: Option<f32>,
@@ -62,6 +64,7 @@ impl Frontier {
         Self {
             rounding_error: sum1(ranked.point(), |x| x * x).sqrt() * f32::EPSILON,
             taken: vec![false; ranked.clusters()],
+            is_partial: false,
             ranked,
             predictor: Predictor::Gaussians,
             ball: None,
@@ -145,6 +148,11 @@ impl Frontier {
         Some((cluster, rate))
     }
 
+    /// The one that is likely to be taken next.
+    pub fn likeliest(&self) -> Option<usize> {
+        self.rates.best().map(|rank| self.ranked.cluster(rank))
+    }
+
     /// Takes a cluster out of turn.
     pub fn take(&mut self, cluster: usize) {
         self.taken[cluster] = true;
@@ -153,13 +161,27 @@ impl Frontier {
         }
     }
 
-    /// Leaves out the clusters that hold no row that is wanted.
+    /// Leaves out the clusters that hold no row that is wanted, if they are most. Otherwise they stay in Λ until their turn comes,
+    /// which costs less than the stricter threshold that a part of Λ needs.
     pub fn leave_out(&mut self, prepared: &PreparedModel, stats: &IndexStats, is_empty: impl Fn(usize) -> bool) {
-        self.taken.iter_mut().enumerate().for_each(|(cluster, taken)| *taken = *taken || is_empty(cluster));
+        /// At most one in so many may remain.
+        const REMAINING_ONE_IN: usize = 4;
+        let (clusters, most) = (self.taken.len(), self.taken.len() / REMAINING_ONE_IN);
+        let remaining: Vec<usize> = (0..clusters).filter(|&cluster| !is_empty(cluster)).take(most + 1).collect();
+        if remaining.len() > most {
+            return;
+        }
+        let earlier = std::mem::replace(&mut self.taken, vec![true; clusters]);
+        remaining.into_iter().for_each(|cluster| self.taken[cluster] = earlier[cluster]);
+        self.is_partial = true;
         for (rank, factor) in self.growth_factors.iter_mut().enumerate() {
             *factor = if self.taken[self.ranked.cluster(rank)] { 0.0 } else { *factor };
         }
         self.recompute(prepared, stats);
+    }
+
+    pub fn is_partial(&self) -> bool {
+        self.is_partial
     }
 
     /// Whether the ball is known to reach no unscanned cluster.

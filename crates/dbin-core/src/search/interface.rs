@@ -27,6 +27,9 @@ pub trait Store {
     /// Whether it is known, without a look at the list, that none of its rows passes.
     fn excludes(&self, list: List, mask: &Mask) -> bool;
 
+    /// A hint that the list is likely to be scanned next: whole, or only for the rows that pass the mask.
+    fn prefetch(&self, _list: List, _is_whole: bool) {}
+
     /// A row's true distance from the query, from the table. `None` if the row is *rejected*: dead or filtered out.
     fn distance(&mut self, tid: Tid) -> Result<Option<f64>, Superseded>;
 }

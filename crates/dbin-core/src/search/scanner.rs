@@ -47,6 +47,14 @@ impl Scanner {
         Self { point, scorer: QuantizedQuery::new(policy.margin), skips_shells: policy.skips_shells, count }
     }
 
+    pub fn set_policy(&mut self, request: Request, policy: ScanPolicy) {
+        *self = Self::new(std::mem::take(&mut self.point), request, policy);
+    }
+
+    pub fn scores_all(&self) -> bool {
+        self.count.is_some()
+    }
+
     /// For when the clusters are to be scanned once more.
     pub fn restart(&mut self, request: Request) {
         self.count.iter_mut().for_each(|count| *count = Count::new(request));

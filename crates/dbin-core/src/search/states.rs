@@ -9,6 +9,8 @@
 //! Each step decides on the codes' estimates. A decision to stop stands only if it is made again after the candidates have
 //! been reranked, since a rejected row makes the ball larger.
 
+use std::collections::VecDeque;
+
 use super::calibrated::Progress;
 use super::drift::drifted_clusters;
 use super::frontier::{Frontier, Unscanned};
@@ -30,10 +32,10 @@ enum State {
     Start,
     /// Clusters are scanned by falling λ, until Λ is under the rule's threshold. Then so are those of the `drifted` ones,
     /// whose λ means nothing, that lie within the cutoff. The last of those comes first.
-    Ranked { drifted: Vec<Unscanned> },
+    Ranked { drifted: VecDeque<Unscanned> },
     /// λ no longer chooses, and no threshold stops the search. Those of the `remaining` clusters that lie within the
     /// cutoff are scanned in the order in which they are stored, which is from the last.
-    Exhaustive { remaining: Vec<Unscanned> },
+    Exhaustive { remaining: VecDeque<Unscanned> },
     /// Every candidate has been reranked, and the answer is final.
     Stopped { stop: Stop, was_exhaustive: bool },
 }
@@ -68,6 +70,8 @@ pub struct Search {
     pub(super) share: f32,
     /// The clusters, in order.
     scanned: Vec<usize>,
+    /// Those of them that the mask is known to exclude, which were not read.
+    skipped: usize,
     /// Their rows: when the table was calibrated, now, and those whose codes were scored.
     rows_calibrated: u64,
     rows_present: u64,
@@ -95,10 +99,24 @@ impl Search {
             scanner: Scanner::new(point, request, policy),
             share: 1.0,
             scanned: Vec::new(),
+            skipped: 0,
             rows_calibrated: 0,
             rows_present: 0,
             rows_scanned: 0,
         })
+    }
+
+    pub(super) fn is_covered(&self) -> bool {
+        self.rule.is_covered()
+    }
+
+    /// For a search that has not started: another part of its union covers the query.
+    pub(super) fn vouch(&mut self, view: IndexView) {
+        if let Some((predictor, policy)) = self.rule.vouch(view, self.frontier.ranked(), self.request) {
+            self.frontier.start(view.prepared, view.stats, predictor);
+            self.scanner.set_policy(self.request, policy);
+            self.policy = policy;
+        }
     }
 
     pub fn run(mut self, view: IndexView, store: &mut impl Store) -> Result<Answer, Superseded> {
@@ -124,7 +142,13 @@ impl Search {
                 Decision::Stop(_) => self.rerank(view, store)?,
             }
         };
-        self.rows_scanned += self.scanner.scan(view, store, step.cluster, &mut self.pool)?;
+        let is_whole = view.mask.passes_all() || self.scanner.scores_all();
+        self.likely_next().inspect(|&next| store.prefetch(List::Cluster(next), is_whole));
+        if !is_whole && store.excludes(List::Cluster(step.cluster), view.mask) {
+            self.skipped += 1;
+        } else {
+            self.rows_scanned += self.scanner.scan(view, store, step.cluster, &mut self.pool)?;
+        }
         self.scanned.push(step.cluster);
         self.rows_calibrated += u64::from(view.stats.clusters[step.cluster].calibrated);
         self.rows_present += u64::from(view.stats.clusters[step.cluster].present);
@@ -153,7 +177,7 @@ impl Search {
             was_exhaustive,
             exact_reason: is_unasked.then(|| self.rule.why_exact(view, &self.frontier, progress)),
             rows_scanned: self.rows_scanned,
-            clusters_scanned: self.scanned.len() as u64,
+            clusters_scanned: (self.scanned.len() - self.skipped) as u64,
         })
     }
 
@@ -181,7 +205,7 @@ impl Search {
             self.apply_mask(view, store);
         }
         let drifted = if self.policy.scans_drifted { drifted_clusters(view, &self.frontier) } else { Vec::new() };
-        self.state = State::Ranked { drifted };
+        self.state = State::Ranked { drifted: drifted.into() };
         Ok(ScannedCluster { cluster, probability: Some(1.0) })
     }
 
@@ -236,7 +260,7 @@ impl Search {
         }
         let mut remaining = self.frontier.unscanned(view.prepared, view.stats);
         remaining.reverse();
-        self.state = State::Exhaustive { remaining };
+        self.state = State::Exhaustive { remaining: remaining.into() };
         self.decide_exhaustive()
     }
 
@@ -296,12 +320,21 @@ impl Search {
         required.iter().rposition(|unscanned| unscanned.lower_bound <= cutoff)
     }
 
+    fn likely_next(&self) -> Option<usize> {
+        match &self.state {
+            State::Exhaustive { remaining } => self.next_required().map(|next| remaining[next].cluster),
+            _ => self.frontier.likeliest(),
+        }
+    }
+
     fn take_required(&mut self) -> Option<ScannedCluster> {
         let next = self.next_required()?;
         let (State::Ranked { drifted: required } | State::Exhaustive { remaining: required }) = &mut self.state else {
             return None;
         };
-        let cluster = required.remove(next).cluster;
+        // Those that were passed over are needed only if the cutoff grows again.
+        required.rotate_right(required.len() - 1 - next);
+        let cluster = required.pop_back()?.cluster;
         self.frontier.take(cluster);
         Some(ScannedCluster { cluster, probability: None })
     }

@@ -82,17 +82,36 @@ impl StoppingRule {
             }
             RuleKind::Calibrated | RuleKind::Paper => {
                 let mut rule = Box::new(CalibratedRule::new(view, ranked, request));
-                let (coefficients, policy) =
-                    rule.first_coefficients(view).map_or((prior(), ScanPolicy::EXACT), |coefficients| {
-                        let margin = Margin::StandardErrors(request.target.standard_errors(request.k));
-                        (
-                            coefficients,
-                            ScanPolicy { margin, scans_drifted: true, counts_rows: true, ..ScanPolicy::EXACT },
-                        )
-                    });
-                (Self::Calibrated(rule), Predictor::Regression(coefficients), policy)
+                let (predictor, policy) = Self::start_of(&mut rule, view, request);
+                (Self::Calibrated(rule), predictor, policy)
             }
         }
+    }
+
+    fn start_of(rule: &mut CalibratedRule, view: IndexView, request: Request) -> (Predictor, ScanPolicy) {
+        let Some(coefficients) = rule.first_coefficients(view) else {
+            return (Predictor::Regression(prior()), ScanPolicy::EXACT);
+        };
+        let margin = Margin::StandardErrors(request.target.standard_errors(request.k));
+        (
+            Predictor::Regression(coefficients),
+            ScanPolicy { margin, scans_drifted: true, counts_rows: true, ..ScanPolicy::EXACT },
+        )
+    }
+
+    pub fn is_covered(&self) -> bool {
+        matches!(self, Self::Calibrated(calibrated) if calibrated.is_covered())
+    }
+
+    /// As [`CalibratedRule::vouch`]. Returns what [`Self::new`] does, if that has changed.
+    pub fn vouch(
+        &mut self,
+        view: IndexView,
+        ranked: &RankedClusters,
+        request: Request,
+    ) -> Option<(Predictor, ScanPolicy)> {
+        let Self::Calibrated(rule) = self else { return None };
+        rule.vouch(view, ranked).then(|| Self::start_of(rule, view, request))
     }
 
     /// Brings the frontier up to date, and judges it.

@@ -24,6 +24,9 @@ struct Union<'p, 'a, S> {
 /// that were found elsewhere.
 pub fn search_union<S: Store>(parts: &mut [Part<S>], k: usize, known: &[f64]) -> Result<Vec<Answer>, Superseded> {
     let (count, loads) = (parts.len(), vec![0.0; parts.len()]);
+    if parts.iter().any(|part| part.search.is_covered()) {
+        parts.iter_mut().for_each(|part| part.search.vouch(part.view));
+    }
     let mut union = Union { parts, nearest: Least::new(k), loads };
     union.admit(known.iter().copied());
     let mut order: Vec<usize> = (0..count).collect();

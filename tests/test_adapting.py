@@ -3,7 +3,7 @@
 import pytest
 
 import samples
-from checks import scalar
+from checks import ids, scalar
 from harness import vectors
 from harness.calls import plan_nodes
 from plans import assert_same_as_sequential, dbin_scans, literal, through_dbin
@@ -96,6 +96,26 @@ def test_a_scan_that_is_drained_sorts_the_table(db):
     assert len(assert_same_as_sequential(db, nearest("true", ""))) == len(ROWS)
     [scan] = dbin_scans(db, nearest("true", ""), analyze=True)
     assert (scan["Switched To"], scan["Exact Because"]) == ("sequential scan", "no LIMIT stops the scan")
+
+
+@pytest.mark.parametrize(
+    "order", ["v <-> (SELECT NULL::real[])", f"(v <-> {Q}) + 1e30", f"(v <-> {Q}) + (SELECT NULL::float8)"]
+)
+def test_rows_that_are_all_tied_are_sorted_by_the_later_keys(db, order):
+    statement = f"SELECT id FROM items ORDER BY {order}, tenant DESC, -id LIMIT 5 OFFSET 2"
+    assert ids(assert_same_as_sequential(db, statement)) == [39919 - 40 * place for place in range(5)]
+    [scan] = dbin_scans(db, statement, analyze=True)
+    assert scan["Switched To"] == "sequential scan"
+    assert scan["Actual Rows"] < len(ROWS) / 10
+
+
+def test_groups_that_are_few_or_far_apart_turn_to_the_table(db):
+    for key, limit, count in (("tenant", 45, 40), ("place / 9000", 4, 4), ("nullif(place / 2000, 1)::text", 3, 3)):
+        statement = f"SELECT {key} AS key, min(v <-> {Q}) FROM items GROUP BY 1 ORDER BY 2 LIMIT {limit}"
+        assert len(assert_same_as_sequential(db, statement)) == count
+        [scan] = dbin_scans(db, statement, analyze=True)
+        assert scan["Switched To"] == "sequential scan"
+        assert scan["Actual Rows"] <= count
 
 
 def test_a_volatile_filter_is_asked_once_about_each_row(db):

@@ -3,6 +3,7 @@
 import pytest
 
 import samples
+from checks import ids
 from harness import vectors
 from harness.calls import plan_nodes
 from plans import assert_same_as_sequential, by_sequential_scan, dbin_scans, literal, through_dbin
@@ -67,6 +68,7 @@ def test_the_search_is_given_up_if_few_rows_survive(db, table, scans, name, coun
     [
         {"columns": "id, id AS again, 7 AS seven, (SELECT count(*) FROM tenants t WHERE t.tenant < id) AS n"},
         {"columns": "id, generate_series(1, 2)", "tail": "LIMIT 12"},
+        {"columns": "id, generate_series(1, 2) AS n", "tail": ", n LIMIT 12"},
         {"tail": ", id LIMIT 5 OFFSET 7"},
         {"tail": "FETCH FIRST 3 ROWS WITH TIES"},
         {"tail": "LIMIT (SELECT 4)"},
@@ -78,6 +80,23 @@ def test_both_plans_give_the_same_columns_and_rows(db, workers, name, shape):
                    SET LOCAL cpu_operator_cost = 0.02""")
     assert_same_as_sequential(db, joined(name, **shape))
     assert switch(db, joined(name, **shape)) == (None if name == "'big'" else SWITCH)
+
+
+@pytest.mark.parametrize("name", ["big", "small", "few"])
+def test_a_join_that_locks_its_rows_switches_before_the_first(db, name):
+    statement = joined(f"'{name}'", tail="LIMIT 3 FOR UPDATE OF items")
+    found = through_dbin(db, statement)
+    assert sorted(ids(db.execute("SELECT id FROM items WHERE xmax = pg_current_xact_id()::xid"))) == sorted(ids(found))
+    assert found == by_sequential_scan(db, statement)
+    assert switch(db, statement) == (None if name == "big" else SWITCH)
+
+
+def test_a_filter_column_leaves_the_join_its_second_plan(db):
+    db.execute("CREATE TABLE wide AS SELECT id, v, id % 40 AS tenant FROM plain")
+    db.execute("CREATE INDEX ON wide USING dbin (v) INCLUDE (tenant); ANALYZE wide")
+    statement = joined("'big' AND tenant = (SELECT 3)", "wide")
+    assert through_dbin(db, statement) == []
+    assert switch(db, statement) == SWITCH
 
 
 def test_each_pass_starts_with_the_search(db):

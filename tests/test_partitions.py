@@ -8,7 +8,7 @@ from checks import assert_exact_search, contents, objects, refused, scalar
 from harness import exact, vectors
 from harness.calls import call, search_all
 from harness.promise import Target
-from plans import assert_same_as_sequential, literal, through_dbin
+from plans import assert_same_as_sequential, dbin_scans, literal, through_dbin
 
 # Sorted by a coordinate, so that ranges of ids are correlated with position.
 ROWS = samples.sheets(24_000, 16)
@@ -34,6 +34,22 @@ def test_the_tolerance_holds_for_the_merged_answer(db, method):
     assert target.is_kept(exact.grade(ROWS, QUERIES, [row[0] for row in through_dbin(db, LATERAL, scans=4)], TRUTH))
     assert answers.rows_scanned.mean() < 0.6 * len(ROWS)
     assert call(db, "dbin_check", "items", queries=400)[0].delivered_accuracy >= 0.87
+
+
+def test_far_partitions_stop_early_and_their_stray_rows_are_found(db):
+    rng = np.random.default_rng(0)
+    rows, queries = (samples.sheets(count, 16, seed=seed) for count, seed in ((24_000, 0), (400, 1)))
+    homes = np.where(rng.random(len(rows)) < 0.001, rng.integers(3, size=len(rows)), np.arange(len(rows)) // 8000)
+    rows[:, 0] += 8 * rows.std() * homes
+    vectors.load_partitioned(db, "items", rows, "range", 3)
+    vectors.load(db, "queries", queries)
+    db.execute("CREATE INDEX ON items USING dbin (v); ANALYZE")
+    found = [row[0] for row in through_dbin(db, LATERAL, scans=3)]
+    assert Target("tolerance", 0.95).is_kept(
+        exact.grade(rows, queries, found, exact.nearest_distances(rows, queries, 10))
+    )
+    assert max(map(max, found)) >= 8000
+    assert not any("unlike" in scan.get("Exact Because", "") for scan in dbin_scans(db, NEAREST, analyze=True))
 
 
 def test_partitions_with_their_own_column_order_come_and_go(db):

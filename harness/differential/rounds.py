@@ -26,6 +26,9 @@ TARGETS = (
     "SET dbin.audit_rate = 0",
     "SET dbin.enable_buffer_hints = off; SET dbin.enable_toast_reader = off",
     "SET dbin.enable_buffer_hints = on; SET dbin.enable_toast_reader = on",
+    # A join has a second plan only if it may sort. Dear pages still make the search the first choice.
+    "SET enable_sort = on; SET random_page_cost = 0.1; SET seq_page_cost = 10",
+    "RESET enable_sort; RESET random_page_cost; RESET seq_page_cost",
 )
 # Serialization failures, conflicts with recovery and deadlocks can end any statement.
 CONFLICTS = ("40001", "40P01")

@@ -107,7 +107,7 @@ class Table:
         return f"SELECT check_answer(ARRAY({found}), {self._visible(distance, where)}, {k}, {skipped}) {outer}"
 
     def _shape(self, distance: str, k: int) -> str:
-        """A radius, a similarity, row numbers or groups. No index can serve `greatest` of a distance."""
+        """A radius, a similarity, row numbers, ties or groups. No index can serve `greatest` of a distance."""
         where, hidden = f"{self.predicate} AND {self.rng.choice(FILTERS)}", f"greatest({distance}, NULL)"
         rows = f"FROM {self.name} WHERE {where}"
         radius = f"(SELECT {hidden} {rows} ORDER BY 1 LIMIT 1 OFFSET {self.rng.choice([0, 5, 200])})"
@@ -132,8 +132,12 @@ class Table:
         exactly = "current_setting('dbin.tolerance')::float8 = 1"
         least = f"SELECT min({{0}}) {rows} GROUP BY {group} ORDER BY 1 LIMIT {k}"
         nearest = f"SELECT 1 - {{0}} {{1}} ORDER BY 1 DESC LIMIT {k}"
+        tied = f"SELECT id {rows} ORDER BY {{0}}, note, -id LIMIT {k}"
+        joined = f"FROM {self.name} JOIN (VALUES (3), (8), (11)) t (wanted) ON wanted = tag WHERE {where}"
         pair = self.rng.choice(
             [
+                (tied.format(distance), tied.format(hidden)),
+                (nearest.format(distance, joined), nearest.format(hidden, joined)),
                 (least.format(distance), least.format(hidden)),
                 (nearest.format(distance, rows), nearest.format(hidden, rows)),
                 (nearest.format(distance, inside), nearest.format(hidden, truly_inside)),

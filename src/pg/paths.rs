@@ -19,6 +19,7 @@ links! { 'n;
     ProjectionPath { input: subpath -> Path<'n>, }
     IncrementalSortPath { input: spath.subpath -> Path<'n>, }
     NestPath { input: jpath.outerjoinpath -> Path<'n>, }
+    ProjectSetPath { input: subpath -> Path<'n>, }
     AggPath { input: subpath -> Path<'n>, }
     GroupPath { input: subpath -> Path<'n>, }
     UpperUniquePath { input: subpath -> Path<'n>, }
@@ -57,6 +58,13 @@ pub struct TablePath<'n> {
     pub workers: i32,
 }
 
+impl TablePath<'_> {
+    /// That of finding its nearest row.
+    pub fn cost_of_nearest(&self) -> f64 {
+        if self.path.pathkeys.is_null() { self.path.total_cost } else { self.path.startup_cost }
+    }
+}
+
 impl<'n> Path<'n> {
     /// Itself, and the paths below from which its rows stream in their order.
     pub fn streams_from(self) -> Vec<Self> {
@@ -64,6 +72,7 @@ impl<'n> Path<'n> {
         let input = (self.downcast::<pg_sys::WindowAggPath>().map(|own| own.input()))
             .or_else(|| self.downcast::<pg_sys::ProjectionPath>().map(|own| own.input()))
             .or_else(|| self.downcast::<pg_sys::IncrementalSortPath>().map(|own| own.input()))
+            .or_else(|| self.downcast::<pg_sys::ProjectSetPath>().map(|own| own.input()))
             .or_else(|| self.downcast::<pg_sys::NestPath>().map(|own| own.input()))
             .or_else(|| self.downcast::<pg_sys::AggPath>().filter(sorted).map(|own| own.input()))
             .or_else(|| self.downcast::<pg_sys::GroupPath>().map(|own| own.input()))
@@ -169,17 +178,17 @@ impl<'n> Root<'n> {
         Some(BitmapPath { path, cost, selectivity })
     }
 
-    /// A sequential scan, in parallel if that is cheaper, which returns each row's `ctid` and then the `columns`. If there is a
-    /// `pathkey`, it sorts by that, and the columns have its expression. About `limit` rows will be taken, or all if that is -1.
+    /// A sequential scan, in parallel if that is cheaper, which returns each row's `ctid` and then the `columns`. It sorts by
+    /// the `pathkeys`, whose expressions the columns have. About `limit` rows will be taken, or all if that is -1.
     pub fn table_path(
         self,
         rel: Rel<'n>,
         columns: &[Expr<'n>],
-        pathkey: Option<Node<'n, PathKey>>,
+        pathkeys: &[Node<'n, PathKey>],
         limit: f64,
     ) -> Option<TablePath<'n>> {
         let (root, keys, ctid) =
-            (self.raw(), list_of(pathkey.map(Node::raw)), pg_sys::SelfItemPointerAttributeNumber as i16);
+            (self.raw(), list_of(pathkeys.iter().map(|key| key.raw())), pg_sys::SelfItemPointerAttributeNumber as i16);
         // SAFETY: all are new paths over the planner's own nodes, made as `set_plain_rel_pathlist` and the sorts above it would.
         unsafe {
             pg_sys::enable_seqscan.then_some(())?;

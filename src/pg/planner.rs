@@ -107,6 +107,11 @@ impl<'n> Root<'n> {
         })
     }
 
+    pub fn is_join(self) -> bool {
+        // SAFETY: null or a live set.
+        unsafe { pg_sys::bms_num_members(self.all_baserels) > 1 }
+    }
+
     /// What `pathkey` sorts by, if that can be computed from the table alone.
     pub fn sort_expression(self, rel: Rel<'n>, pathkey: Node<'n, PathKey>) -> Option<Expr<'n>> {
         // SAFETY: all are the planner's, and a member has an expression.
@@ -115,20 +120,6 @@ impl<'n> Root<'n> {
             let member = pg_sys::find_computable_ec_member(self.raw(), class, columns, rel.relids, false).as_ref()?;
             Some(Node::new(member.em_expr.cast()))
         }
-    }
-
-    /// A pathkey for a `double precision` of one table. `None` if it would order nothing.
-    pub fn ascending(self, rel: Rel<'n>, expression: Expr<'n>) -> Option<Node<'n, PathKey>> {
-        let (root, expression, less) = (self.raw(), expression.raw().cast(), Oid::from_u32(pg_sys::Float8LessOperator));
-        // SAFETY: returns a list of pathkeys.
-        let keys: Vec<Node<PathKey>> = unsafe {
-            #[cfg(feature = "pg15")]
-            let keys = pg_sys::build_expression_pathkey(root, expression, std::ptr::null_mut(), less, rel.relids, true);
-            #[cfg(not(feature = "pg15"))]
-            let keys = pg_sys::build_expression_pathkey(root, expression, less, rel.relids, true);
-            Link::follow(keys.cast())
-        };
-        keys.first().copied()
     }
 
     /// The share of a table's rows that are thought to pass all of these clauses.

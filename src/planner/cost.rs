@@ -79,7 +79,7 @@ impl<'n> Costs<'_, 'n> {
     }
 
     /// That of the plan which the scan may turn to, with what is wasted before.
-    fn giving_up(&self, cost: fn(&TablePath) -> f64) -> f64 {
+    fn giving_up(&self, cost: fn(&TablePath<'n>) -> f64) -> f64 {
         self.table_scan.map_or(f64::INFINITY, |table_scan| (1.0 + WASTE) * cost(table_scan))
     }
 
@@ -101,7 +101,7 @@ impl<'n> Costs<'_, 'n> {
                 + RERANKED_PER_ROW * wanted.min(visits) * self.per_distance)
         };
         let startup = Index::with(self.relation, |index| {
-            let capped = |cost: f64| cost.min(self.giving_up(|own| own.path.startup_cost));
+            let capped = |cost: f64| cost.min(self.giving_up(TablePath::cost_of_nearest));
             let mut cost = capped(search(index, in_index, in_index * in_table)?);
             if in_table < HOPED_SELECTIVITY && self.table_scan.is_some() {
                 cost = (cost + capped(search(index, in_index, in_index * HOPED_SELECTIVITY)?)) / 2.0;
@@ -116,7 +116,7 @@ impl<'n> Costs<'_, 'n> {
             f64::from(self.rel.pages) * self.units.sequential_page / self.rel.tuples.max(1.0) + self.units.tuple;
         // Only a scan of all the clusters shows that no row is left.
         let rest = self.scanning(1.0, in_index)
-            + self.visiting(in_index * (1.0 - in_table) * rows).min(self.giving_up(|own| own.path.startup_cost))
+            + self.visiting(in_index * (1.0 - in_table) * rows).min(self.giving_up(TablePath::cost_of_nearest))
             + WHOLE_SCAN_FACTOR * passing * (reading + self.rel.baserestrictcost.per_tuple + sorting);
         Work { rows: passing, startup, total: startup + if ends_early { wanted * self.units.tuple } else { rest } }
     }
@@ -152,9 +152,12 @@ impl<'n> Costs<'_, 'n> {
         Index::with(self.relation, |index| {
             let (stats, fits) =
                 (index.stats()?, check(&query, index.dimensions()).is_ok() && index.generation.metric().admits(&query));
-            let prepared = index.generation.prepared.as_ref().filter(|_| fits);
+            // A distance that is NaN may pass, for every row.
+            let Some(prepared) = index.generation.prepared.as_ref().filter(|_| fits) else {
+                return Ok(Some((1.0, 1.0)));
+            };
             let share = |rows: u64| (rows + stats.uncoded) as f64 / stats.rows_with_vectors().max(1) as f64;
-            let scan = prepared.and_then(|prepared| RangeScan::new(prepared, &stats, &query, radius, 0.0));
+            let scan = RangeScan::new(prepared, &stats, &query, radius, 0.0);
             Ok(scan.map(|scan| (share(scan.rows_left(&stats)), share(scan.expected_rows(&stats)))))
         })
     }

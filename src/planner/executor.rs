@@ -137,19 +137,32 @@ impl<'q> Scan<'q> {
         {
             count.takes_ties.then(|| stream.close())?;
         }
-        let fallback = self.fallback.get();
-        let source = fallback.is_none_or(|fallback| fallback.allows(stream.next_search())).then(|| stream.next())?;
-        if let Some(fallback) = fallback.filter(|_| self.source.borrow().has_given_up()) {
+        loop {
+            let node = &mut self.advance(stream)?.borrow_mut().node;
+            let Some(groups) = &self.groups else { return Some(node.plan_node()) };
+            let (is_new, count) = groups.borrow_mut().add(&node.with_result());
+            if Some(count) == *taken {
+                stream.close();
+            }
+            // No other row can be the nearest of its group.
+            if is_new || stream.is_late {
+                return Some(node.plan_node());
+            }
+        }
+    }
+
+    /// Takes the stream's next row, unless the search is given up.
+    fn advance(&self, stream: &mut Stream<'q>) -> Option<&'q RefCell<Source<'q>>> {
+        let Some(fallback) = self.fallback() else { return stream.next() };
+        fallback.allows(stream.next_search()).then_some(())?;
+        // That one partition is read whole is no reason to read them all.
+        self.source.borrow_mut().may_give_up = self.spec.sharing.scans == 1 && fallback.can_give_up();
+        let source = stream.next();
+        if self.source.borrow().has_given_up() {
             fallback.give_up();
             return None;
         }
-        let node = &mut source?.borrow_mut().node;
-        if let Some(groups) = &self.groups
-            && Some(groups.borrow_mut().add(&node.with_result())) == *taken
-        {
-            stream.close();
-        }
-        Some(node.plan_node())
+        source
     }
 
     pub fn is_led(&self) -> bool {
@@ -183,8 +196,10 @@ impl<'q> Scan<'q> {
 
     pub fn feeds(&self, fallback: &'q Fallback<'q>) {
         self.fallback.get_or_init(|| fallback);
-        // That one partition is read whole is no reason to read them all.
-        self.source.borrow_mut().may_give_up = self.spec.sharing.scans == 1;
+    }
+
+    pub fn fallback(&self) -> Option<&'q Fallback<'q>> {
+        self.fallback.get().copied()
     }
 
     pub fn note_exact_pass(&self, reason: &'static str) {

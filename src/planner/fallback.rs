@@ -1,5 +1,5 @@
-//! The node above a join that is fed by a search. If too few rows survive the join, it gives the search up, and the
-//! [LIMIT above](super::retry) is run again with the plan that joins first and sorts afterwards.
+//! The node above a join that is fed by a search. If too few rows survive the join, it gives the search up for the plan that joins
+//! first and sorts afterwards: at once if it has returned no row, and otherwise when the [LIMIT above](super::retry) runs again.
 //!
 //! That plan may take far less time than the planner expects. So before each search, the input of its sort is read a little
 //! further, and the search is given up if that comes to its end.
@@ -58,7 +58,7 @@ enum State {
     },
     /// The rest of this pass is empty, and the next is the other plan's.
     GivenUp,
-    /// That next pass has not asked for a row yet.
+    /// The other plan is to give the next row.
     Switched,
     Sorting,
 }
@@ -78,6 +78,8 @@ pub struct Fallback<'q> {
     /// The Limit, if it stands right above.
     limit: OnceCell<Node<'q, LimitState>>,
     state: Cell<State>,
+    /// A Limit above collects its rows.
+    can_run_again: Cell<bool>,
     has_switched: Cell<bool>,
 }
 
@@ -99,6 +101,7 @@ impl<'q> Fallback<'q> {
             other: other.into(),
             limit: OnceCell::new(),
             state: State::Idle.into(),
+            can_run_again: false.into(),
             has_switched: false.into(),
         }
     }
@@ -112,6 +115,14 @@ impl<'q> Fallback<'q> {
         self.limit.get_or_init(|| limit);
     }
 
+    pub fn allow_second_run(&self) {
+        self.can_run_again.set(true);
+    }
+
+    pub fn can_give_up(&self) -> bool {
+        self.can_run_again.get() || matches!(self.state.get(), State::Searching { survivors: 0, .. })
+    }
+
     /// The rows that the first search should be for, if the join is to give so many.
     pub fn rows_for(&self, wanted: usize) -> usize {
         /// A second search costs more than a first one for half as many rows again.
@@ -123,7 +134,7 @@ impl<'q> Fallback<'q> {
     }
 
     /// Passes the next row to `take`.
-    pub fn next_row<R>(&self, take: impl FnOnce(Row) -> R) -> Option<R> {
+    pub fn next_row<R>(&self, take: fn(Row) -> R) -> Option<R> {
         let bound = || self.limit.get().and_then(|limit| limit.bound());
         match self.state.get() {
             State::Idle => {
@@ -142,7 +153,7 @@ impl<'q> Fallback<'q> {
             return self.other.borrow_mut().next().map(take);
         }
         let row = self.search.borrow_mut().next().map(take);
-        let State::Searching { scanned, survivors } = self.state.get() else { return None };
+        let State::Searching { scanned, survivors } = self.state.get() else { return self.next_row(take) };
         self.state.set(State::Searching { scanned, survivors: survivors + 1 });
         row
     }
@@ -153,6 +164,7 @@ impl<'q> Fallback<'q> {
         let survival = survivors as f64 / scanned.max(1) as f64;
         let budget = WASTE * (in_rows(self.estimates.cost) + PER_SURVIVOR * survival * self.estimates.rows);
         let is_over = match search {
+            _ if !self.can_give_up() => false,
             Some(rows) => {
                 scanned > 0 && rows as f64 > budget
                     || self.probe_ends(rows as f64 + in_rows(self.estimates.search_cost))
@@ -160,7 +172,10 @@ impl<'q> Fallback<'q> {
             // Rows without a distance come by no search.
             None => scanned as f64 > budget.max(self.estimates.rows * WASTE * PER_SURVIVOR),
         };
-        self.state.set(if is_over { State::GivenUp } else { State::Searching { scanned: scanned + 1, survivors } });
+        self.state.set(State::Searching { scanned: scanned + 1, survivors });
+        if is_over {
+            self.give_up();
+        }
         !is_over
     }
 
@@ -185,7 +200,8 @@ impl<'q> Fallback<'q> {
     }
 
     pub fn give_up(&self) {
-        self.state.set(State::GivenUp);
+        let has_returned_none = matches!(self.state.get(), State::Searching { survivors: 0, .. } | State::Switched);
+        self.state.set(if has_returned_none { State::Switched } else { State::GivenUp });
     }
 
     pub fn has_given_up(&self) -> bool {

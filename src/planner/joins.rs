@@ -45,8 +45,7 @@ fn total_cost(root: Root, path: Path) -> f64 {
 }
 
 /// The planner finishes a sub-select's plan by changing what it knows of it, which it can do only once. EXPLAIN cannot print a
-/// window function outside its own node, and the recheck of a locked row goes by the plan that found it.
+/// window function outside its own node.
 fn can_plan_twice(root: Root) -> bool {
-    let query = root.query();
-    !query.hasWindowFuncs && query.rowMarks.is_null() && root.rels().all(|(rel, _)| rel.subroot.is_null())
+    !root.query().hasWindowFuncs && root.rels().all(|(rel, _)| rel.subroot.is_null())
 }

@@ -9,7 +9,7 @@ use super::cost::{Costs, Selectivities, Work};
 use super::demand::{USUAL_ROWS, limit_of};
 use super::formula::{Bound, Formula};
 use super::groups::least_of_groups;
-use super::plan::{Distance, Limit, Order, ScanSpec, Sharing};
+use super::plan::{Count, Distance, Limit, Order, ScanSpec, Sharing};
 use crate::index::definition::{first_filter, is_unweighted};
 use crate::index::open::Index;
 use crate::pg::clause::Form;
@@ -25,6 +25,8 @@ use crate::settings;
 
 /// With fewer than this share of the rows passing, the few that an optimistic search keeps to spare would seldom do.
 const FILTERED_BELOW: f64 = 0.8;
+/// The planner takes costs within 1% for equal.
+const CLEARLY_DEARER: f64 = 1.02;
 
 pub fn add_paths<'n>(root: Root<'n>, rel: Rel<'n>, entry: Node<RangeTblEntry>, methods: &'static CustomPathMethods) {
     let is_plain = entry.rtekind == pg_sys::RTEKind::RTE_RELATION && !entry.inh && entry.tablesample.is_null();
@@ -124,8 +126,10 @@ impl<'n> Offer<'n> {
         let [conditions, bounds, others] = self.sort_clauses(&relation, distance);
         let bitmap = root.bitmap_path(rel);
         let ends_early = matches!(limit, Limit::Own { locks: false, .. } | Limit::Groups { .. });
-        let table_scan = (!others.is_empty() || !ends_early)
-            .then(|| self.table_scan(distance, order, pathkey, &limit, wanted))
+        let tie_breakers = self.tie_breakers(&limit);
+        let is_bounded = matches!(limit, Limit::Own { locks: false, count: Count { takes_ties: false, .. } });
+        let table_scan = (!others.is_empty() || !is_bounded)
+            .then(|| self.table_scan(distance, order, pathkey, &tie_breakers, &limit, wanted))
             .flatten();
 
         let selectivities = Selectivities {
@@ -154,6 +158,10 @@ impl<'n> Offer<'n> {
                 costs.nearest((wanted / f64::from(sharing.in_union)).ceil(), target, ends_early)
             }
         };
+        // The planner would forget the table's other paths if this were cheaper in all, and a join's second plan needs them.
+        let cheapest = rel.paths().iter().map(|path| path.total_cost).reduce(f64::min);
+        let is_joined = matches!(limit, Limit::Distant(_)) && root.is_join();
+        let total = cheapest.filter(|_| is_joined).map_or(total, |cheapest| total.max(CLEARLY_DEARER * cheapest));
         let rows = if matches!(limit, Limit::Groups { .. }) { rows.min(wanted) } else { rows };
 
         let expressions = |clauses: &[Clause<'n>]| clauses.iter().map(|clause| clause.expression()).collect::<Vec<_>>();
@@ -169,6 +177,7 @@ impl<'n> Offer<'n> {
             bitmap_clauses: Vec::new(),
             bitmap_rows: bitmap.as_ref().map(|bitmap| (bitmap.selectivity * rel.tuples) as i32),
             budget: costs.budget(),
+            breaks_ties: !tie_breakers.is_empty(),
             filtered: selectivities.table * rel.tuples < FILTERED_BELOW * index.tuples,
             is_volatile: others.iter().any(|clause| clause.expression().is_volatile()),
             rejects_nulls: !bounds.is_empty() || others.iter().any(has_key),
@@ -189,22 +198,39 @@ impl<'n> Offer<'n> {
         Some((path, is_limited))
     }
 
-    /// Its rows are a `ctid` and, if there is an order, the distance.
+    /// The ORDER BY's later keys, if a sort of the table by them too would give just the rows that the LIMIT takes.
+    fn tie_breakers(self, limit: &Limit) -> Vec<(Node<'n, PathKey>, Expr<'n>)> {
+        let (query, keys) = (self.root.query(), self.root.sort_pathkeys());
+        let is_plain = matches!(limit, Limit::Own { locks: false, .. })
+            && !query.hasWindowFuncs
+            && query.limitOption != pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES;
+        let with_expression = |key: Node<'n, PathKey>| {
+            Some((key, self.root.sort_expression(self.rel, key).filter(|_| is_plain && !key.class().ec_has_volatile)?))
+        };
+        keys.into_iter().skip(1).map(with_expression).collect::<Option<_>>().unwrap_or_default()
+    }
+
+    /// Its rows are a `ctid` and, if there is an order, the distance and whatever else they are sorted or grouped by.
     fn table_scan(
         self,
         distance: Distance<'n>,
         order: Option<Order<'n>>,
         pathkey: Option<Node<'n, PathKey>>,
-        limit: &Limit,
+        tie_breakers: &[(Node<'n, PathKey>, Expr<'n>)],
+        limit: &Limit<'n>,
         wanted: f64,
     ) -> Option<TablePath<'n>> {
-        let Some(Order { expression, .. }) = order else { return self.root.table_path(self.rel, &[], None, -1.0) };
-        let (call, pathkey) = (distance.call.untyped(), pathkey.or_else(|| self.root.ascending(self.rel, expression))?);
-        let columns = if expression == call { &[call][..] } else { &[call, expression] };
+        let Some(Order { expression, .. }) = order else { return self.root.table_path(self.rel, &[], &[], -1.0) };
+        let call = distance.call.untyped();
+        if let Limit::Groups { keys, .. } = limit {
+            return self.root.table_path(self.rel, &[&[call], &keys[..]].concat(), &[], -1.0);
+        }
+        let (later_keys, later): (Vec<_>, Vec<_>) = tie_breakers.iter().copied().unzip();
+        let columns = [if expression == call { vec![call] } else { vec![call, expression] }, later].concat();
         self.root.table_path(
             self.rel,
-            columns,
-            Some(pathkey),
+            &columns,
+            &[&[pathkey?], &later_keys[..]].concat(),
             if matches!(limit, Limit::Own { .. }) { wanted } else { -1.0 },
         )
     }

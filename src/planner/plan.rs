@@ -81,6 +81,8 @@ pub struct ScanSpec<'n> {
     pub bitmap_rows: Option<i32>,
     /// If there is one, the sequential scan is the next child.
     pub budget: Option<Budget>,
+    /// That sorts by the whole ORDER BY, so no row after its bound is needed.
+    pub breaks_ties: bool,
     /// The filter is likely to reject many of the rows that the index lets through.
     pub filtered: bool,
     pub is_volatile: bool,
@@ -169,7 +171,7 @@ impl<'n> ScanSpec<'n> {
         self.bitmap_rows.inspect(|&rows| out.numbers([rows]));
         out.numbers([self.budget.is_some().into()]);
         self.budget.inspect(|budget| out.numbers([budget.rejections, budget.rows]));
-        out.numbers([self.filtered, self.is_volatile, self.rejects_nulls].map(i32::from));
+        out.numbers([self.breaks_ties, self.filtered, self.is_volatile, self.rejects_nulls].map(i32::from));
         (out.expressions, out.numbers)
     }
 
@@ -196,6 +198,7 @@ impl<'n> ScanSpec<'n> {
             bounds: input.list().to_vec(),
             bitmap_rows: input.flag().then(|| input.number()),
             budget: input.flag().then(|| Budget { rejections: input.number(), rows: input.number() }),
+            breaks_ties: input.flag(),
             filtered: input.flag(),
             is_volatile: input.flag(),
             rejects_nulls: input.flag(),

@@ -22,9 +22,6 @@ enum Between {
     Combination,
 }
 
-/// What stands between a Limit and a node.
-type Above<'q> = (Between, Option<&'q Fallback<'q>>);
-
 /// Gives the fallback of one of our nodes.
 pub type IfFallback<'q> = fn(PlanNode<'q>) -> Option<&'q Fallback<'q>>;
 
@@ -34,7 +31,13 @@ pub fn prepare<'q>(top: PlanNode<'q>, if_ours: IfOurs<'q>, if_fallback: IfFallba
     let mut is_guessing = false;
     top.walk(&mut |node| match node.type_ {
         NodeTag::T_MergeAppendState => link_partitions(node, if_ours),
-        _ => is_guessing |= if_guessing(node).is_some(),
+        _ => {
+            is_guessing |= if_guessing(node).is_some();
+            let Some(fallback) = if_fallback(node) else { return };
+            descend([node], Between::Nothing, if_fallback, &mut |node, _| {
+                if_guessing(node).inspect(|scan| scan.feeds(fallback));
+            });
+        }
     });
     if !is_guessing {
         return;
@@ -48,12 +51,12 @@ pub fn prepare<'q>(top: PlanNode<'q>, if_ours: IfOurs<'q>, if_fallback: IfFallba
     for (node, limit) in limits {
         node.outer_child().and_then(if_fallback).inspect(|fallback| fallback.stands_under(limit));
         let mut combined = Vec::new();
-        descend(node.outer_child(), (Between::Nothing, None), if_fallback, &mut |node, (between, fallback)| {
+        descend(node.outer_child(), Between::Nothing, if_fallback, &mut |node, between| {
             let Some(scan) = if_guessing(node).filter(|_| between != Between::Filter) else { return };
             scan.set_exact(None);
             if between == Between::Combination {
-                fallback.inspect(|fallback| scan.feeds(fallback));
-                combined.push((scan, fallback));
+                scan.fallback().inspect(|fallback| fallback.allow_second_run());
+                combined.push((scan, scan.fallback()));
             }
         });
         if !combined.is_empty() {
@@ -81,9 +84,9 @@ fn run_again_if_short(collector: &Collector, scans: &[(&Scan, Option<&Fallback>)
 /// Visits the custom scans from these `nodes` down whose rows are neither kept nor locked on the way.
 fn descend<'q>(
     nodes: impl IntoIterator<Item = PlanNode<'q>>,
-    above: Above<'q>,
+    above: Between,
     if_fallback: IfFallback<'q>,
-    visit: &mut dyn FnMut(PlanNode<'q>, Above<'q>),
+    visit: &mut dyn FnMut(PlanNode<'q>, Between),
 ) {
     use NodeTag::*;
     for node in nodes {
@@ -95,7 +98,7 @@ fn descend<'q>(
         let (between, children) = match node.type_ {
             T_CustomScanState => {
                 match if_fallback(node) {
-                    Some(fallback) => descend([fallback.search()], (above.0, Some(fallback)), if_fallback, visit),
+                    Some(fallback) => descend([fallback.search()], above, if_fallback, visit),
                     None => visit(node, above),
                 }
                 continue;
@@ -112,6 +115,6 @@ fn descend<'q>(
             T_AggState if is_sorted() => (Between::Combination, outer()),
             _ => continue,
         };
-        descend(children, (between.max(above.0), above.1), if_fallback, visit);
+        descend(children, between.max(above), if_fallback, visit);
     }
 }

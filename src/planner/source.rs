@@ -17,9 +17,10 @@ use rustc_hash::FxHashMap;
 
 use super::condition::{Condition, Parser, passing_keys};
 use super::explain::{Instrumentation, Switch};
+use super::groups::Groups;
 use super::inputs::{Pass, Rank};
 use super::other_index::{Gathering, Matches, OtherIndex};
-use super::plan::{Budget, ScanSpec};
+use super::plan::{Budget, Limit, ScanSpec};
 use crate::index::open::Index;
 use crate::pg::child::Child;
 use crate::pg::executor::{Address, Compiled, Evaluator, Operator, ScanNode};
@@ -38,6 +39,15 @@ pub struct Hit {
     pub address: Address,
 }
 
+impl Hit {
+    /// For a row of the sequential scan.
+    fn in_table(row: Row, pass: &Pass) -> Self {
+        let address = Address::Version(row.get(1).and_then(|ctid| ctid.to_tid()).expect("the path returns it"));
+        let distance = row.get(2).and_then(|distance| distance.to_double());
+        Self { rank: pass.rank(distance), distance, address }
+    }
+}
+
 /// Where a pass takes its rows from.
 enum Plan {
     Index,
@@ -52,6 +62,14 @@ enum Plan {
     },
     /// It would be that, but a plan above will read the table instead.
     GivenUp,
+}
+
+impl Plan {
+    fn listed(mut hits: Vec<Hit>) -> Self {
+        hits.sort_by_key(|hit| hit.rank);
+        hits.reverse();
+        Self::Listed(hits)
+    }
 }
 
 /// Released by [`Source::end`], or by the abort that follows an error, and so never by a destructor.
@@ -86,6 +104,9 @@ pub struct Source<'q> {
     vector_type: VectorType,
     conditions: Vec<Condition<Compiled<'q>>>,
     table_scan: Option<(Child<'q>, Budget)>,
+    breaks_ties: bool,
+    /// For a query of groups, whose sequential scan has no order.
+    groups: Option<Groups<(Rank, Hit)>>,
     /// A plan above can take over.
     pub may_give_up: bool,
     is_volatile: bool,
@@ -122,6 +143,8 @@ impl<'q> Source<'q> {
             vector_type,
             conditions,
             table_scan: spec.budget.map(|budget| (child(), budget)),
+            breaks_ties: spec.breaks_ties,
+            groups: if let Limit::Groups { keys, .. } = &spec.limit { Some(Groups::new(keys)) } else { None },
             may_give_up: false,
             is_volatile: spec.is_volatile,
             state: None,
@@ -275,12 +298,23 @@ impl<'q> Source<'q> {
     }
 
     fn start_table_scan(&mut self, bound: Option<usize>) {
-        self.table_scan.as_mut().expect("there is a budget").0.start(bound);
-        self.state().plan = Plan::Table { next: None, bound };
+        /// After the `ctid` and the distance.
+        const FIRST_KEY: i16 = 3;
+        let ((rows, _), state) = self.table_scan.as_mut().zip(self.state.as_mut()).expect("there is a budget");
+        rows.start(bound);
+        let read = |row: Row| {
+            let hit = Hit::in_table(row, &state.pass);
+            (hit.rank, hit)
+        };
+        state.plan = self.groups.as_mut().map_or(Plan::Table { next: None, bound }, |groups| {
+            let count = state.pass.count.unwrap_or(usize::MAX);
+            Plan::listed(groups.nearest(rows, FIRST_KEY, count, read))
+        });
     }
 
     /// The next row of a plan that does not use the index. Such a plan may give rows again that have come before.
     pub fn peek(&mut self) -> Option<Hit> {
+        let breaks_ties = self.breaks_ties;
         match &mut self.state().plan {
             Plan::Index | Plan::GivenUp => None,
             Plan::Listed(hits) => hits.last().copied(),
@@ -289,12 +323,11 @@ impl<'q> Source<'q> {
                 let (mut tids, mut detoaster) = (std::mem::take(tids), self.detoaster());
                 tids.sort_unstable();
                 tids.dedup();
-                let mut hits: Vec<Hit> = tids.into_iter().filter_map(|tid| self.measure(tid, &mut detoaster)).collect();
-                hits.sort_by_key(|hit| hit.rank);
-                hits.reverse();
-                self.state().plan = Plan::Listed(hits);
+                self.state().plan =
+                    Plan::listed(tids.into_iter().filter_map(|tid| self.measure(tid, &mut detoaster)).collect());
                 self.peek()
             }
+            Plan::Table { next: None, bound: Some(0) } if breaks_ties => None,
             Plan::Table { next: None, bound: Some(0) } => {
                 self.start_table_scan(None);
                 self.peek()
@@ -305,9 +338,7 @@ impl<'q> Source<'q> {
                     state.plan = Plan::Listed(Vec::new());
                     return None;
                 };
-                let address = Address::Version(row.get(1).and_then(|ctid| ctid.to_tid()).expect("the path returns it"));
-                let distance = row.get(2).and_then(|distance| distance.to_double());
-                let next = Some(Hit { rank: state.pass.rank(distance), distance, address });
+                let next = Some(Hit::in_table(row, &state.pass));
                 state.plan = Plan::Table { next, bound: bound.map(|rows| rows - 1) };
                 next
             }

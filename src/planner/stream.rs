@@ -35,6 +35,8 @@ pub struct Stream<'q> {
     /// The versions of the rows yielded at that rank, or if the order `may_break`, of all.
     yielded: FxHashSet<(usize, Tid)>,
     may_break: bool,
+    /// The last row has broken it.
+    pub is_late: bool,
     /// It ends with the rows at the last rank.
     is_closing: bool,
     /// The rows that it has come to, other than by searches, and the rows that it has yielded.
@@ -60,8 +62,22 @@ impl<'q> Stream<'q> {
         if let Some(ranking) = pass.ranking.as_ref().filter(|_| wants_nulls) {
             phases.insert(if ranking.nulls_first { phases.len() } else { 0 }, sweep(Kind::Null));
         }
-        let (ahead, last, yielded, is_closing, taken, count) = Default::default();
-        Self { sources, pass, nearest, phases, ahead, sweep: None, last, yielded, may_break, is_closing, taken, count }
+        let (ahead, last, yielded, is_late, is_closing, taken, count) = Default::default();
+        Self {
+            sources,
+            pass,
+            nearest,
+            phases,
+            ahead,
+            sweep: None,
+            last,
+            yielded,
+            may_break,
+            is_late,
+            is_closing,
+            taken,
+            count,
+        }
     }
 
     /// From now on it yields only rows that are tied with the last.
@@ -86,7 +102,7 @@ impl<'q> Stream<'q> {
             // Without an order, only the indexes give a row that comes again.
             let is_final = self.pass.ranking.is_none() && self.phases.is_empty();
             if if is_final { !self.yielded.contains(&version) } else { self.yielded.insert(version) } {
-                self.count += 1;
+                (self.count, self.is_late) = (self.count + 1, hit.rank < self.last);
                 return Some(self.sources[number]);
             }
         }

@@ -123,10 +123,9 @@ impl Sweep {
             return Ok(false);
         }
         index.check_age(source.node.snapshot());
+        // Rows without a distance are often wanted only in part, so they count once they have been taken.
+        source.turn_to_table_for(progress.candidates + if self.kind == Kind::Within { self.tids.len() } else { 0 });
         progress.candidates += self.tids.len();
-        if self.kind == Kind::Within {
-            source.turn_to_table_for(progress.candidates);
-        }
         self.tids.sort_unstable_by(|a, b| b.cmp(a));
         self.progress = Some(progress);
         Ok(true)

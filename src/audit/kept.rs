@@ -2,8 +2,6 @@
 //!
 //! They are users' data, and no function shows them. The file is a ring of records: a hash, then the query.
 
-use std::collections::BTreeMap;
-
 use dbin_core::summary::{MAX_QUERIES, row_hash};
 
 use super::ledgers::LedgerRef;
@@ -44,7 +42,10 @@ pub fn read(ledger_ref: LedgerRef, dimensions: usize) -> Vec<Vec<f64>> {
             (bytemuck::pod_read_unaligned(&record[..HASH_SIZE]), bytemuck::pod_collect_to_vec(&record[HASH_SIZE..]));
         (row_hash(&query, 0) == hash).then_some((hash, query))
     });
-    sound.collect::<BTreeMap<u64, Vec<f64>>>().into_values().collect()
+    let mut sound: Vec<(u64, Vec<f64>)> = sound.collect();
+    sound.sort_unstable_by_key(|(hash, _)| *hash);
+    sound.dedup_by_key(|(hash, _)| *hash);
+    sound.into_iter().map(|(_, query)| query).collect()
 }
 
 pub fn discard(ledger_ref: LedgerRef) {

@@ -1,11 +1,12 @@
 //! The background worker, which serves all the indexes of one database in turn.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use dbin_core::search::Superseded;
 use pgrx::pg_sys::{Datum, Oid};
+use rustc_hash::FxHashMap;
 
 use super::ledger::{Ledger, Trouble};
 use super::ledgers::{self, LedgerRef};
@@ -45,7 +46,7 @@ struct Backlog {
 
 struct Worker {
     memory: &'static SharedMemory,
-    backlogs: RefCell<BTreeMap<u32, Backlog>>,
+    backlogs: RefCell<FxHashMap<u32, Backlog>>,
     /// The index being worked on.
     current: Cell<Option<u32>>,
 }

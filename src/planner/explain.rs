@@ -1,12 +1,35 @@
 //! What EXPLAIN shows of a scan.
 
-use std::collections::BTreeSet;
-
 use dbin_core::search::{Answer, StopReason};
 use dbin_core::target::Target;
 
 use super::plan::ScanSpec;
 use crate::pg::explain::Explain;
+
+/// For a handful of items.
+pub struct SortedSet<T>(Vec<T>);
+
+impl<T> Default for SortedSet<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T: Ord> SortedSet<T> {
+    pub fn insert(&mut self, item: T) {
+        if let Err(place) = self.0.binary_search(&item) {
+            self.0.insert(place, item);
+        }
+    }
+
+    pub fn extend(&mut self, items: impl IntoIterator<Item = T>) {
+        items.into_iter().for_each(|item| self.insert(item));
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &T> {
+        self.0.iter()
+    }
+}
 
 /// What a scan has turned to.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,9 +58,9 @@ pub struct Instrumentation {
     pub rows: u64,
     /// The sum of the searches' chances of not being exact.
     miss_probability: f64,
-    pub stop_reasons: BTreeSet<StopReason>,
-    pub exact_reasons: BTreeSet<&'static str>,
-    pub switches: BTreeSet<Switch>,
+    pub stop_reasons: SortedSet<StopReason>,
+    pub exact_reasons: SortedSet<&'static str>,
+    pub switches: SortedSet<Switch>,
 }
 
 impl Instrumentation {

@@ -4,8 +4,9 @@
 //! the table is sorted, and the same for the same rows. Its first distinct rows are held out of the fit, to be
 //! the calibration's queries: a row that helped to place a centroid is easier than a new query.
 
-use std::collections::BTreeSet;
+use std::collections::BinaryHeap;
 
+use rustc_hash::FxHashSet;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::limits::MAX_MAGNITUDE;
@@ -61,8 +62,9 @@ pub struct TableSummary {
     /// The clusters that the sample must serve; `None` for the default number, 0 for calibration alone.
     clusters: Option<usize>,
     rows: u64,
-    /// The smallest hashes so far.
-    smallest: BTreeSet<u64>,
+    /// The smallest distinct hashes so far, twice.
+    smallest: BinaryHeap<u64>,
+    members: FxHashSet<u64>,
     max_norm: f64,
     means: Vec<f64>,
     squares: Vec<f64>,
@@ -72,8 +74,8 @@ pub struct TableSummary {
 
 impl TableSummary {
     pub fn new(clusters: Option<usize>) -> Self {
-        let (means, squares, origin) = (Vec::new(), Vec::new(), Vec::new());
-        Self { clusters, rows: 0, smallest: BTreeSet::new(), max_norm: 0.0, means, squares, origin }
+        let (smallest, members, means, squares, origin) = Default::default();
+        Self { clusters, rows: 0, smallest, members, max_norm: 0.0, means, squares, origin }
     }
 
     /// Notes a row, and says whether it may belong to the sample.
@@ -91,14 +93,17 @@ impl TableSummary {
             *mean += step * share;
             *square += step * step * (1.0 - share);
         }
-        if hash <= self.smallest_bound() && self.smallest.insert(hash) && self.smallest.len() > MIN_SAMPLE {
-            self.smallest.pop_last();
+        if hash <= self.smallest_bound() && self.members.insert(hash) {
+            self.smallest.push(hash);
+            if self.smallest.len() > MIN_SAMPLE {
+                self.members.remove(&self.smallest.pop().expect("it is full"));
+            }
         }
         hash <= self.cutoff()
     }
 
     fn smallest_bound(&self) -> u64 {
-        self.smallest.last().copied().filter(|_| self.smallest.len() >= MIN_SAMPLE).unwrap_or(u64::MAX)
+        self.smallest.peek().copied().filter(|_| self.smallest.len() >= MIN_SAMPLE).unwrap_or(u64::MAX)
     }
 
     /// Rows with a larger hash are not in the sample. It only falls as rows are seen.
@@ -132,7 +137,7 @@ impl TableSummary {
 
     /// The largest hash among the rows held out.
     pub fn held_out_bound(&self, clusters: usize) -> Option<u64> {
-        self.smallest.iter().nth(self.held_out(clusters).checked_sub(1)?).copied()
+        self.smallest.clone().into_sorted_vec().get(self.held_out(clusters).checked_sub(1)?).copied()
     }
 
     /// 1 / variance for each column, and 1 for a constant one. Rounded to 30 bits, so that the order in which the

@@ -1,5 +1,7 @@
 //! An index held in memory, built and searched as the extension does it.
 
+#![allow(clippy::disallowed_types)]
+
 use std::collections::BTreeMap;
 
 use dbin_core::calibration::Calibration;

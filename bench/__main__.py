@@ -15,7 +15,7 @@ GROUPS = {
     "shapes": ("awkward", "twins", "audit", "overhead"),
     "method": ("stable", "unstable", "recovery", "census", "tolerance", "advice", "slices"),
     "queries": ("forms", "filters", "plans", "spread"),
-    "operation": ("live", "growth", "cancel", "crashes", "writes"),
+    "operation": ("upkeep", "live", "growth", "cancel", "crashes", "writes"),
 }
 ENGINES = ("dbin", "sequential", *(peer.method for peer in engines.PEERS), "faiss")
 

@@ -20,9 +20,11 @@ SETTINGS = {
     "fsync": "off",
     "full_page_writes": "off",
     "autovacuum": "off",
+    "autovacuum_naptime": "1s",
     "jit": "off",
-    # Its worker would share the processor with whatever is timed. The experiments on the audit turn it on.
+    # These workers would share the processor with whatever is timed. The experiments about them turn them on.
     "dbin.audit_rate": "0",
+    "dbin.auto_maintain": "off",
     "max_parallel_workers_per_gather": "0",
 }
 

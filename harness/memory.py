@@ -1,4 +1,4 @@
-"""Watches the private memory of a server's processes on this machine, which leaves out shared buffers."""
+"""Watches a server's processes on this machine: their time, and their private memory, without shared buffers."""
 
 import os
 import re
@@ -21,6 +21,13 @@ def _status(process: int | str, field: str) -> int:
 def status(db: Connection, field: str) -> int:
     """A number from the backend's /proc status."""
     return _status(db.info.backend_pid, field)
+
+
+def processor_seconds(db: Connection, of_ended: bool = False) -> float:
+    """The time that the backend has used; or all of the server's processes that have ended, such as its workers."""
+    process = status(db, "PPid") if of_ended else db.info.backend_pid
+    fields = Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()
+    return sum(map(int, fields[13:15] if of_ended else fields[11:13])) / os.sysconf("SC_CLK_TCK")
 
 
 @contextmanager

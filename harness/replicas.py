@@ -12,6 +12,7 @@ from harness.audit import wait_for
 from harness.server import Connection, Server
 
 SETTINGS = {
+    "dbin.auto_maintain": "on",
     "fsync": "off",
     "autovacuum": "off",
     "jit": "off",

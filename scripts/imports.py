@@ -14,8 +14,8 @@ Module = tuple[str, ...]
 
 # Each crate's source, with those of its top modules that may import only from later ones.
 CRATES = {
-    "src": ("functions", "planner", "audit", "index", "settings", "pg"),
-    "crates/dbin-core/src": ("audit", "encoder", "training", "search", "calibration", "format", "model"),
+    "src": ("maintenance", "functions", "planner", "audit", "index", "requests", "settings", "pg"),
+    "crates/dbin-core/src": ("audit", "upkeep", "encoder", "training", "search", "calibration", "format", "model"),
 }
 # Stands for a folder's own `mod.rs` or `lib.rs`, which is above all else in the folder.
 PARENT = "(the folder's own module)"

@@ -26,11 +26,18 @@ LANGUAGE c STABLE AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION dbin_index_audit(regclass)
 IS 'the column audit of dbin_status';
 
+CREATE FUNCTION dbin_index_maintenance(index regclass)
+RETURNS TABLE (maintained_at timestamp with time zone, maintenance text, format integer)
+LANGUAGE c STABLE ROWS 1 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION dbin_index_maintenance(regclass)
+IS 'the last three columns of dbin_status';
+
 CREATE OR REPLACE VIEW dbin_status AS
-SELECT c.oid::regclass AS index, i.indrelid::regclass AS relation, s.*, dbin_index_audit(c.oid) AS audit
+SELECT c.oid::regclass AS index, i.indrelid::regclass AS relation, s.*, dbin_index_audit(c.oid) AS audit, m.*
 FROM pg_catalog.pg_class c
 JOIN pg_catalog.pg_index i ON i.indexrelid = c.oid
 CROSS JOIN LATERAL dbin_index_status(c.oid) s
+CROSS JOIN LATERAL dbin_index_maintenance(c.oid) m
 WHERE c.relkind = 'i' AND c.relam = (SELECT oid FROM pg_catalog.pg_am WHERE amname = 'dbin');
 
 
@@ -141,7 +148,7 @@ DECLARE
     setting pg_catalog.text;
 BEGIN
     FOREACH setting IN ARRAY ARRAY[
-        'tolerance', 'recall', 'rule', 'audit_rate', 'enable_buffer_hints', 'enable_toast_reader'
+        'tolerance', 'recall', 'rule', 'audit_rate', 'auto_maintain', 'enable_buffer_hints', 'enable_toast_reader'
     ] LOOP
         CONTINUE WHEN pg_catalog.has_parameter_privilege('public', pg_catalog.concat('dbin.', setting), 'SET');
         BEGIN

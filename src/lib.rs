@@ -1,15 +1,18 @@
 //! The dbin extension: the `dbin` index access method, its planner hook and its SQL functions.
 //!
-//! Imports point down this list: [`functions`], [`planner`], [`audit`], [`index`], [`settings`], [`pg`], and the core crate.
+//! Imports point down this list: [`maintenance`], [`functions`], [`planner`], [`audit`], [`index`], [`requests`], [`settings`],
+//! [`pg`], and the core crate.
 
 #![feature(alloc_error_hook)]
 
 mod audit;
 mod functions;
 mod index;
+mod maintenance;
 #[allow(unsafe_code)]
 mod pg;
 mod planner;
+mod requests;
 mod settings;
 
 pgrx::pg_module_magic!();

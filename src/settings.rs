@@ -24,6 +24,7 @@ const AUTOMATIC_RATE: f64 = -1.0;
 static TOLERANCE: GucSetting<f64> = GucSetting::<f64>::new(DEFAULT_TOLERANCE);
 static RECALL: GucSetting<f64> = GucSetting::<f64>::new(0.0);
 static AUDIT_RATE: GucSetting<f64> = GucSetting::<f64>::new(AUTOMATIC_RATE);
+static AUTO_MAINTAIN: GucSetting<bool> = GucSetting::<bool>::new(true);
 static RULE: GucSetting<Rule> = GucSetting::<Rule>::new(Rule::Calibrated);
 
 /// `GUC_ALLOW_IN_PARALLEL`. Without it, a value that was set before the library loaded is lost if that happens in a
@@ -69,6 +70,14 @@ pub fn register() {
         GucContext::Userset,
         ALLOW_IN_PARALLEL,
     );
+    GucRegistry::define_bool_guc(
+        c"dbin.auto_maintain",
+        c"Has a background worker maintain the indexes that need it.",
+        c"Off in a session keeps that session from calling the worker. Off for the server or the database stops it.",
+        &AUTO_MAINTAIN,
+        GucContext::Userset,
+        ALLOW_IN_PARALLEL,
+    );
     for (name, description, setting) in [
         (
             c"dbin.enable_buffer_hints",
@@ -104,6 +113,10 @@ pub enum AuditRate {
 
 pub fn audit_rate() -> AuditRate {
     if AUDIT_RATE.get() < 0.0 { AuditRate::Automatic } else { AuditRate::Fixed(AUDIT_RATE.get()) }
+}
+
+pub fn auto_maintain() -> bool {
+    AUTO_MAINTAIN.get()
 }
 
 /// A request under the rule that is set.

@@ -36,6 +36,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    # A test that is not about the worker expects an index to stay as its statements have left it.
+    Server.defaults["dbin.auto_maintain"] = "off"
     if config.getoption("no_shortcuts"):
         Server.defaults.update(dict.fromkeys(SHORTCUTS, "off"))
 
@@ -99,6 +101,12 @@ def both_ways(request, db):
     """Runs a test with dbin's shortcuts round PostgreSQL, and again without, on all connections to its database."""
     for name in SHORTCUTS:
         db.execute(f"SET {name} = {request.param}; ALTER DATABASE {db.info.dbname} SET {name} = {request.param}")
+
+
+@pytest.fixture
+def maintained(db):
+    """Turns background maintenance on, for this connection and all later ones to its database."""
+    db.execute(f"SET dbin.auto_maintain = on; ALTER DATABASE {db.info.dbname} SET dbin.auto_maintain = on")
 
 
 @pytest.fixture

@@ -5,7 +5,8 @@ import time
 import numpy as np
 
 from checks import scalar
-from harness import stress
+from harness import loading, stress, upkeep
+from harness.audit import wait_for
 from harness.calls import call
 from harness.server import Server
 
@@ -59,3 +60,18 @@ def test_crashes_under_load(server):
     settings = {"fsync": "off", "wal_consistency_checking": "generic"}
     with Server.throwaway(server.major, settings) as own:
         assert sum(stress.crash_rounds(own, 6, seed=100)) > 50
+
+
+def test_searches_are_exact_while_the_worker_follows_a_load(server, db, connect, maintained):
+    load, start = loading.Load(), server.log_size()
+    load.start(db)
+    with stress.running(connect, [load.write, load.vacuum, load.compare, load.verify], seed=5):
+        wait_for(lambda: load.is_full() and any("repaired" in job for job in upkeep.jobs(server, start)), 60)
+    load.check(db, np.random.default_rng(0))
+    assert "maintenance failed" not in server.log(start)
+
+
+def test_crashes_during_loading_and_repair(server):
+    settings = {"fsync": "off", "wal_consistency_checking": "generic", **upkeep.ON}
+    with Server.throwaway(server.major, settings) as own:
+        assert any(list(loading.crash_rounds(own, 10, seed=200)))

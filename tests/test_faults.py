@@ -59,9 +59,10 @@ def test_damage_and_a_newer_format_give_errors_with_hints(own):
     rows, files = copies_of_the_index(own, len(cases) + 2)
     for file, (offset, data, _, _) in zip(files, cases, strict=False):
         overwrite(file, offset % file.stat().st_size, data)
-    first_tag = files[-1].read_bytes()[PAGE + HEADER :][:8]
-    overwrite(files[-2], PAGE + HEADER + 8, first_tag)
-    overwrite(files[-1], PAGE + PAGE // 2, b"\xff" * 16)
+    first_cluster = 3 * PAGE
+    first_tag = files[-1].read_bytes()[first_cluster + HEADER :][:8]
+    overwrite(files[-2], first_cluster + HEADER + 8, first_tag)
+    overwrite(files[-1], first_cluster + PAGE // 2, b"\xff" * 16)
     own.start()
     with own.connect() as db:
         for number, (_, _, sqlstate, mention) in enumerate(cases):
@@ -196,7 +197,8 @@ def test_a_standby_follows_maintenance_and_only_reads(server):
                     *(("dbin_clusters",), ("dbin_stability",), ("dbin_check", 20), ("dbin_verify",)),
                 ]:
                     assert call(reader, function, "items", *arguments) == call(db, function, "items", *arguments)
-                assert reader.execute("TABLE dbin_status").fetchall() == db.execute("TABLE dbin_status").fetchall()
+                status = "SELECT to_jsonb(s) - 'maintenance' AS own FROM dbin_status s"
+                assert scalar(reader, status) == scalar(db, status)
                 with refused("25006", hint=False):
                     reader.execute("CALL dbin_maintain()")
 

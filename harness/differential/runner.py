@@ -24,12 +24,15 @@ SETTINGS = {
     "max_wal_size": "256MB",
     "wal_keep_size": "256MB",
     "dbin.tolerance": "1",
+    "dbin.auto_maintain": "on",
     # Wherever a dbin scan can give the order, it does.
     "enable_sort": "off",
 }
 # A background worker's errors reach no client.
 _TROUBLE = re.compile(
-    r"^.*(terminated by signal|PANIC:|dbin failed at|WARNING: .*(leak|not closed|still referenced)).*$", re.M
+    r"^.*(terminated by signal|PANIC:|dbin failed at|maintenance failed"
+    r"|WARNING: .*(leak|not closed|still referenced)).*$",
+    re.M,
 )
 _SECONDS = 120
 # PostgreSQL detects no deadlock through VACUUM FREEZE's wait for the page that a cursor is on.

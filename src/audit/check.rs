@@ -11,12 +11,12 @@ use crate::index::scan::{self, Part};
 use crate::index::vectors::Vectors;
 
 /// Searches the sample's ball exactly, for rows that its search should have seen and did not. Rows that were written
-/// since do not count, and those that have been deleted since cannot. The sample is of the index's generation.
+/// since do not count, and those that have been deleted since cannot. The sample is of the index's model.
 pub fn verdict(index: &Index, vectors: &mut Vectors, sample: Sample) -> Result<Verdict, Superseded> {
     let Sample { header, query, answer, rejected, keys, snapshot } = sample;
     let (k, metric) = (header.k as usize, index.generation.metric());
     let mut missed = 0;
-    if let (Some(last), Some(prepared)) = (answer.last(), &index.generation.prepared) {
+    if let (Some(last), Some(prepared)) = (answer.last(), index.generation.model_of_length(query.len())) {
         let mut seen =
             LeftOut { rows: answer.iter().map(|found| found.tid).chain(rejected).collect(), ..LeftOut::default() };
         seen.rows.sort_unstable();

@@ -30,7 +30,7 @@ pub fn take_step(
     index: &Index,
     snapshot: Snapshot,
 ) -> Result<bool, Superseded> {
-    let generation = index.meta.generation_id;
+    let generation = index.meta.model_id();
     let step = ledger_ref.with(|ledger| {
         let step = ledger.controller.step(generation);
         step.filter(|step| *step != Step::Learn).inspect(|step| ledger.note_correction(*step == Step::Tightened));
@@ -57,7 +57,7 @@ fn learn(
     index: &Index,
     snapshot: Snapshot,
 ) -> Result<Option<usize>, Superseded> {
-    let (generation, queries) = (index.meta.generation_id, kept::read(ledger_ref, index.meta.dimensions as usize));
+    let (generation, queries) = (index.meta.model_id(), kept::read(ledger_ref, index.meta.dimensions as usize));
     let count = queries.len();
     let Some(calibration) = calibrate(table, index, snapshot, queries)? else {
         ledger_ref.with(|ledger| ledger.controller.could_not_learn(generation).then(|| ledger.note_correction(false)));
@@ -78,7 +78,7 @@ fn calibrate(
     snapshot: Snapshot,
     queries: Vec<Vec<f64>>,
 ) -> Result<Option<Calibration>, Superseded> {
-    let Some(prepared) = index.generation.prepared.as_ref().filter(|_| queries.len() >= MIN_LEARNED as usize) else {
+    let Some(prepared) = index.fitted_model().filter(|_| queries.len() >= MIN_LEARNED as usize) else {
         return Ok(None);
     };
     let (transform, workers) = (&prepared.model.transform, Workers { threads: 1, ..workers() });

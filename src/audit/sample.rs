@@ -16,7 +16,7 @@ use crate::pg::saved_snapshot::SavedSnapshot;
 #[repr(C)]
 pub struct SampleHeader {
     /// The id of the index's generation, and the period in which the search began.
-    pub generation_id: u64,
+    pub model_id: u64,
     pub period: Timestamp,
     pub asked: f64,
     /// The relative precision of the answer's distances.

@@ -43,7 +43,7 @@ impl CurrentCorrection {
         let Some(ledger_ref) = LedgerRef::of(index.file.relation.oid()) else { return current };
         let learned_at = ledger_ref.with(|ledger| {
             (current.period, current.strictness) = (ledger.period, ledger.controller.strictness());
-            current.trusted = ledger.trusts_learned(index.meta.generation_id);
+            current.trusted = ledger.trusts_learned(index.meta.model_id());
             ledger.controller.has_learned().then_some(ledger.corrected_at)
         });
         Self { learned: learned_at.and_then(|corrected_at| learned(ledger_ref, corrected_at)), ..current }
@@ -111,8 +111,7 @@ fn enter(served: Served, mut period: Timestamp, seconds: f64) {
     let (rate, target) = (settings::audit_rate(), request.target.split((request.parts as f64).recip()));
     let sampling = ledger_ref.with(|ledger| {
         // The automatic rate changes with the searches, and verdicts drawn at different rates cannot be pooled.
-        if ledger.controller.served(index.meta.generation_id, request, answer, seconds) && rate == AuditRate::Automatic
-        {
+        if ledger.controller.served(index.meta.model_id(), request, answer, seconds) && rate == AuditRate::Automatic {
             ledger.begin_period();
             period = ledger.period;
         }
@@ -146,7 +145,7 @@ fn sample(Served { part, query, request, snapshot, answer }: Served, period: Tim
         (SampleHeader::EAGER, eager),
     ];
     let header = SampleHeader {
-        generation_id: part.index.meta.generation_id,
+        model_id: part.index.meta.model_id(),
         period,
         asked: target.value(),
         precision: request.precision,

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use dbin_core::search::Superseded;
-use pgrx::pg_sys::{Datum, Oid};
+use pgrx::pg_sys::Datum;
 use rustc_hash::FxHashMap;
 
 use super::ledger::{Ledger, Trouble};
@@ -14,16 +14,15 @@ use super::memory::SharedMemory;
 use super::queue::Envelope;
 use super::sample::{Sample, SampleHeader};
 use super::{check, kept, learning};
-use crate::index::definition::access_method;
 use crate::index::open::Index;
+use crate::index::opening::{Opened, open_at_once};
 use crate::index::vectors::Vectors;
 use crate::pg::background::files::remove_orphans;
-use crate::pg::background::worker::{Hooks, pause, processor_time, transaction};
+use crate::pg::background::worker::{Ending, Hooks, pause, processor_time, transaction};
 use crate::pg::owner::as_owner;
 use crate::pg::process::{Timestamp, database};
-use crate::pg::relation::{Kind, Lock, Relation};
+use crate::pg::relation::{Lock, Relation};
 use crate::pg::snapshot::Snapshot;
-use crate::pg::syscache::table_of;
 use crate::pg::usable::Unusable;
 
 /// How long a worker stays without work, in case more comes, and how often it looks meanwhile.
@@ -80,8 +79,8 @@ impl Hooks for Worker {
     }
 
     /// Hands the slot to another database that waits for one.
-    fn ended(&self, database: u32, failed: bool) {
-        if failed {
+    fn ended(&self, database: u32, ending: Ending) {
+        if ending == Ending::Failed {
             self.note_failure(database);
         }
         if let Some(sample) = self.memory.queue.with(|queue| queue.first(database)) {
@@ -138,7 +137,7 @@ impl Worker {
     fn take_turn(&self, ledger_ref: LedgerRef, meter: &mut Meter) -> bool {
         let failed_lately =
             ledger_ref.with(|ledger| ledger.trouble() == Some(Trouble::WorkerFailed) && !ledger.may_sample());
-        let finished = match if failed_lately { Opened::Gone } else { open(ledger_ref.index) } {
+        let finished = match if failed_lately { Opened::Gone } else { open_at_once(ledger_ref.index, Lock::Read) } {
             Opened::Busy => return false,
             Opened::Gone => true,
             Opened::Ready { table, index } => Snapshot::for_changing(&table, |snapshot| {
@@ -173,7 +172,7 @@ impl Worker {
             let header = sample.header;
             let is_wanted = !header.has(SampleHeader::EAGER)
                 || ledger_ref.with(|ledger| ledger.controller.wants_checks() && ledger.period == header.period);
-            if is_wanted && header.generation_id == index.meta.generation_id {
+            if is_wanted && header.model_id == index.meta.model_id() {
                 let verdict = check::verdict(index, &mut vectors, sample)?;
                 ledger_ref.with(|ledger| ledger.enter_verdict(verdict, header.period));
                 checks += 1;
@@ -232,30 +231,5 @@ impl Meter {
         let (before, result) = (processor_time(), work());
         self.accounted += processor_time() - before;
         result
-    }
-}
-
-enum Opened {
-    Ready {
-        table: Relation,
-        index: Relation,
-    },
-    /// Someone holds or wants a lock on it.
-    Busy,
-    /// It has been dropped, or its making has not been committed.
-    Gone,
-}
-
-fn open(oid: Oid) -> Opened {
-    let Some(table) = table_of(oid) else { return Opened::Gone };
-    if !Lock::Read.take_at_once(table) || !Lock::Read.take_at_once(oid) {
-        return Opened::Busy;
-    }
-    let is_ours = |index: &Relation| {
-        index.kind() == Kind::Index && index.access_method() == access_method() && index.table() == table
-    };
-    match (Relation::try_open(table, Lock::Read), Relation::try_open(oid, Lock::Read).filter(is_ours)) {
-        (Some(table), Some(index)) if Unusable::to(&table, &index).is_none() => Opened::Ready { table, index },
-        _ => Opened::Gone,
     }
 }

@@ -271,7 +271,7 @@ fn summarise(call: &Call, index: Oid, rows: u64, skipped: u64) {
     for partition in &indexed.partitions {
         let index = Index::open(&partition.index);
         dimensions = dimensions.or(index.dimensions());
-        clusters += index.meta.clusters as usize;
+        clusters += index.meta.fitted_clusters();
         scanned += index.meta.fitted as f64 * index.generation.calibration.expected_share(TYPICAL_K, target);
     }
     call.rows().push(&fields![

@@ -16,9 +16,10 @@ pub fn dbin_clusters(call: &Call, relation: Option<Oid>) {
     let partition = indexed.single();
     let count = |index: &Index, snapshot: Snapshot| {
         let (mut vectors, mut counts) = (partition.vectors(snapshot), Vec::new());
-        for cluster in 0..index.meta.clusters as usize {
+        for cluster in 0..index.meta.fitted_clusters() {
             let mut tids = index.rows_in(List::Cluster(cluster))?;
             tids.sort_unstable();
+            tids.dedup();
             counts.push(tids.into_iter().filter(|&tid| vectors.fetcher.fetch(tid).is_some()).count() as u64);
         }
         Ok((index.whole_model()?.cloned(), counts))
@@ -39,7 +40,7 @@ pub fn dbin_clusters(call: &Call, relation: Option<Oid>) {
 
 pub fn dbin_stability(call: &Call, relation: Option<Oid>) {
     let (indexed, results) = (IndexedTable::fully_readable(relation), call.rows());
-    let Some(prepared) = Index::open(&indexed.single().index).generation.prepared.clone() else { return };
+    let Some(prepared) = Index::open(&indexed.single().index).fitted_model().cloned() else { return };
     for (cluster, rival) in Stability::of(&prepared).rivals.into_iter().enumerate() {
         let stable = rival.map(|rival| rival.delta >= STABLE);
         results.push(&fields![cluster, rival.map(|rival| rival.cluster), rival.map(|rival| rival.delta), stable]);

@@ -99,7 +99,7 @@ fn advise_on(mut source: TableRows, options: FitOptions, results: Rows) {
     let (prepared, workers) = (PreparedModel::new(model, &Backend), workers());
     let mut encoder = Encoder::new(&prepared, queries.into_ground_truth(&prepared.model.transform), &workers);
     source.show_to(&mut encoder, &prepared.model.transform);
-    let (_, calibration) = encoder.finish(&mut |_, _, _| {});
+    let (_, calibration) = encoder.finish();
 
     let (share, stability) = (calibration.expected_share(TYPICAL_K, settings::target()), Stability::of(&prepared));
     let (clusters, groups, percent) =

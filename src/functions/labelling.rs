@@ -124,7 +124,7 @@ pub fn dbin_set_cluster_id<'c>(call: &Call<'c>) -> Value<'c> {
         }
         let relation = Relation::open(*index, Lock::Read);
         let index = Index::open(&relation);
-        reader.dimensions = index.fitted_dimensions();
+        reader.dimensions = index.fixed_dimensions();
         let cluster = reader
             .read(&mut getters, event.new, index.generation.metric(), false)
             .map(|values| index.generation.assign(values));

@@ -5,7 +5,7 @@ mod checking;
 mod clustering;
 mod describing;
 mod fitting;
-mod indexed_table;
+pub mod indexed_table;
 mod knn;
 mod labelling;
 mod operators;
@@ -14,7 +14,7 @@ mod shards;
 mod status;
 mod tablespaces;
 mod trace;
-mod upkeep;
+pub mod upkeep;
 mod verifying;
 
 crate::pg::call::export! {
@@ -39,6 +39,7 @@ crate::pg::call::export! {
     operators::dbin_row(columns);
     status::dbin_index_accuracy(index);
     status::dbin_index_audit(index);
+    status::dbin_index_maintenance(index);
     status::dbin_index_status(index);
     trace::dbin_trace_steps(relation, search);
     upkeep::dbin_calibrate(relation, queries, query_column);

@@ -2,25 +2,28 @@
 
 use dbin_core::audit::Score;
 use dbin_core::format::page::Meta;
+use dbin_core::upkeep::Pace;
 use pgrx::pg_sys::Oid;
 
 use super::fitting::TYPICAL_K;
 use super::indexed_table::Partition;
-use super::upkeep::rewrite_reason;
-use crate::audit::ledger::{Ledger, Trouble};
+use super::upkeep::{describe, rewrite_reason};
+use crate::audit::ledger::{self, Ledger};
 use crate::audit::ledgers::LedgerRef;
 use crate::audit::serving::CurrentCorrection;
 use crate::index::definition::{access_method, has_other_metric};
 use crate::index::health::{Health, Remedy, expected_share};
-
+use crate::index::needs::{Unattended, call_if_due, next_task};
 use crate::index::open::Index;
 use crate::pg::access::{hides_rows, unreadable};
 use crate::pg::call::{Call, required};
 use crate::pg::datum::fields;
+use crate::pg::process::Timestamp;
 use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::syscache::table_of;
 use crate::pg::usable::Unusable;
+use crate::requests::{Request, Requests, Trouble};
 use crate::settings::{self, AuditRate};
 
 /// Dead rows count as filtered ones do, and slow a search. This share is also autovacuum's default.
@@ -47,14 +50,73 @@ fn hindrance(ledger: Option<&Ledger>) -> Option<(&'static str, &'static str)> {
     match ledger.map(Ledger::trouble) {
         _ if settings::audit_rate() == AuditRate::Fixed(0.0) => None,
         None => Some(("the audit has no shared memory", "See the server's log")),
-        Some(Some(Trouble::NoWorker)) => {
+        Some(Some(ledger::Trouble::NoWorker)) => {
             Some(("no background worker was free for the audit", "Raise max_worker_processes"))
         }
-        Some(Some(Trouble::WorkerFailed)) => {
+        Some(Some(ledger::Trouble::WorkerFailed)) => {
             Some(("the audit's worker failed, and will try again", "See the server's log"))
         }
         Some(None) => None,
     }
+}
+
+/// What keeps the maintenance worker from an index.
+enum Obstacle {
+    Unattended(Unattended),
+    NoMemory,
+    Trouble(Trouble, Box<Request>),
+}
+
+impl Obstacle {
+    /// To look at the status is also to call the worker, if it is needed.
+    fn of(relation: &Relation) -> Option<Self> {
+        if let Some(why) = Unattended::of(relation) {
+            return Some(Self::Unattended(why));
+        }
+        let Some(requests) = Requests::get() else { return Some(Self::NoMemory) };
+        Index::with(relation, call_if_due).then_some(())?;
+        let request = requests.with(relation.oid(), |request| *request)?;
+        Some(Self::Trouble(request.trouble()?, request.into()))
+    }
+
+    fn describe(self) -> String {
+        match self {
+            Self::Unattended(Unattended::Setting) => {
+                "Off: dbin.auto_maintain is off. Turn it on, or run dbin_maintain.".into()
+            }
+            Self::Unattended(Unattended::Option) => {
+                "Off: the index has auto_maintain = off. Turn it on, or run dbin_maintain.".into()
+            }
+            Self::Unattended(Unattended::Temporary) => {
+                "Off: no worker can read a temporary table. Run dbin_maintain.".into()
+            }
+            Self::Unattended(Unattended::Standby) => {
+                "Off: this is a standby, and the primary maintains the index.".into()
+            }
+            Self::NoMemory => "Waiting: there is no shared memory. See the server's log, or run dbin_maintain.".into(),
+            Self::Trouble(Trouble::NoWorker, _) => {
+                "Waiting: no background worker was free. Raise max_worker_processes, or run dbin_maintain.".into()
+            }
+            Self::Trouble(Trouble::Locked, _) => "Waiting: the table is locked, as by VACUUM or DDL.".into(),
+            Self::Trouble(Trouble::Failed, request) => {
+                let wait = request.not_before.since(Timestamp::now()).as_secs();
+                format!("Failed: {}. It is tried again in {wait} s or more; or run dbin_maintain.", request.message())
+            }
+        }
+    }
+}
+
+pub fn dbin_index_maintenance(call: &Call, index: Option<Oid>) {
+    let (results, Some(Partition { index, .. })) = (call.rows(), visible(index)) else { return };
+    let obstacle = Obstacle::of(&index);
+    let (meta, task) = Index::with(&index, |index| Ok((index.meta, next_task(index, Pace::Still, 0)?)));
+    let last = Some(meta.maintenance).filter(|own| own.work != 0);
+    let is_running = || Requests::get()?.with(index.oid(), |request| request.is_running != 0).filter(|own| *own);
+    let pending = task.map(|(_, why)| is_running().map_or(format!("Pending: {why}."), |_| "Running.".into()));
+    let now = obstacle.map(Obstacle::describe).or(pending);
+    let sentences: Vec<String> = now.into_iter().chain(last.map(|own| format!("Last {}.", describe(own)))).collect();
+    let text = if sentences.is_empty() { "None has been needed.".into() } else { sentences.join(" ") };
+    results.push(&fields![last.map(|own| Timestamp::from_microseconds(own.at)), text, meta.version as i32]);
 }
 
 pub fn dbin_index_status(call: &Call, index: Option<Oid>) {
@@ -69,7 +131,8 @@ pub fn dbin_index_status(call: &Call, index: Option<Oid>) {
         ))
     });
     let mut advice: Vec<String> = Vec::new();
-    advice.extend(health.need.iter().map(|(remedy, why)| match remedy {
+    let obstacle = Obstacle::of(&partition.index);
+    advice.extend(health.need.iter().filter(|_| obstacle.is_some()).map(|(remedy, why)| match remedy {
         Remedy::Refit => format!("Run dbin_maintain to refit: {why}."),
         Remedy::Repack => format!("Run dbin_maintain to pack and recalibrate: {why}."),
     }));
@@ -86,7 +149,7 @@ pub fn dbin_index_status(call: &Call, index: Option<Oid>) {
     let advice: String = if advice.is_empty() { "Nothing to do.".into() } else { advice.join(" ") };
     results.push(&fields![
         health.rows,
-        meta.clusters as usize,
+        meta.fitted_clusters(),
         health.change,
         health.dead,
         health.order,

@@ -131,7 +131,7 @@ impl Trace {
             };
         let (calibration, correction, nothing) =
             (&index.generation.calibration, current.correction(), LeftOut::default());
-        let view = index.model_for(self.request)?.map(|prepared| IndexView {
+        let view = index.model_for(self.request, query)?.filter(|_| index.meta.is_fitted()).map(|prepared| IndexView {
             prepared,
             calibration,
             stats: &stats,

@@ -2,7 +2,7 @@
 
 use std::ffi::CStr;
 
-use dbin_core::format::page::Meta;
+use dbin_core::format::page::{Maintenance, Meta};
 use dbin_core::summary::MIN_QUERIES;
 use pgrx::pg_sys::Oid;
 
@@ -13,9 +13,9 @@ use super::{arguments, labelling};
 use crate::index::build::LabellingModels;
 use crate::index::definition::{MARKER, access_method, carries_label};
 use crate::index::health::{Health, Remedy};
-
-use crate::index::maintain::{next_model, renew};
+use crate::index::maintain::{Caller, next_model, renew};
 use crate::index::open::Index;
+use crate::index::sampling::Queries;
 use crate::pg::access::{Right, require};
 use crate::pg::call::{Call, required};
 use crate::pg::datum::{Value, fields};
@@ -49,7 +49,7 @@ fn claim(oid: Oid, right: Right, lock: Lock, action: &CStr) -> Relation {
 }
 
 /// Maintains one index, and says what was done.
-pub fn dbin_maintain_index(call: &Call, index: Option<Oid>, rewrite: Option<bool>) -> String {
+pub fn dbin_maintain_index(_: &Call, index: Option<Oid>, rewrite: Option<bool>) -> String {
     let oid = required(index, "index");
     // The stronger lock is taken at once, since waiting for it while holding the weaker one could deadlock.
     let rewrite = required(rewrite, "rewrite")
@@ -63,9 +63,9 @@ pub fn dbin_maintain_index(call: &Call, index: Option<Oid>, rewrite: Option<bool
     if !claim(oid, Right::Maintain, lock, c"dbin_maintain").is_populated() {
         return NOTHING_TO_DO.into();
     }
-    let (index, schema) = (IndexedTable::open(oid, lock).single().index.oid(), call.schema());
+    let index = IndexedTable::open(oid, lock).single().index.oid();
     let rewritten = if rewrite { rewrite_table(index) } else { None };
-    let done: Vec<String> = rewritten.into_iter().chain(renew_index(index, &schema)).collect();
+    let done: Vec<String> = rewritten.into_iter().chain(renew_index(index)).collect();
     if done.is_empty() { NOTHING_TO_DO.into() } else { done.join("; ") }
 }
 
@@ -83,7 +83,7 @@ fn rewrite_table(oid: Oid) -> Option<String> {
     let refit = health.need.as_ref().filter(|need| need.0 == Remedy::Refit).map(|need| need.1.clone());
     let why = refit.clone().or(rewrite_reason(&partition, &index.meta, &health).map(str::to_owned))?;
     let refitted = |snapshot: Snapshot| {
-        next_model(&partition.table, &index, snapshot, Remedy::Refit).model.map(|(prepared, _)| prepared)
+        next_model(&partition.table, &index, snapshot, Remedy::Refit, Caller::User).model.map(|(prepared, _)| prepared)
     };
     let prepared = match refit {
         Some(_) => Snapshot::for_changing(&partition.table, refitted),
@@ -101,28 +101,67 @@ fn rewrite_table(oid: Oid) -> Option<String> {
     Some(format!("rewrote {} rows in cluster order, because {why}", counts.labelled + counts.skipped))
 }
 
-fn renew_index(oid: Oid, schema: &str) -> Option<String> {
+/// The queries that an index was given by `dbin_calibrate`.
+pub enum OwnQueries {
+    None,
+    Read(Queries),
+    /// Why they cannot be read again.
+    Lost(String),
+}
+
+impl OwnQueries {
+    pub fn read(partition: &Partition) -> Self {
+        let Some(note) = Options::of(&partition.index).calibrated_on else { return Self::None };
+        let schema = catalog::first("SELECT extnamespace::regnamespace FROM pg_extension WHERE extname = 'dbin'", &[]);
+        let read = QueryTable::read_again(&note, partition, &schema.expect("the index needs its extension"));
+        read.map_or_else(|fault| Self::Lost(format!("the queries in {note} {fault}")), Self::Read)
+    }
+
+    pub fn take(&mut self) -> Option<Queries> {
+        match std::mem::replace(self, Self::None) {
+            Self::Read(queries) => Some(queries),
+            other => {
+                *self = other;
+                None
+            }
+        }
+    }
+
+    /// After a calibration without them. Says what has happened.
+    pub fn forget_if_lost(self, partition: Partition) -> Option<String> {
+        let Self::Lost(lost) = self else { return None };
+        let (name, owner) = (partition.index.sql_name(), partition.table.owner());
+        drop(partition);
+        as_owner(owner, || spi::run(&format!("ALTER INDEX {name} RESET (calibrated_on)")));
+        Some(format!("{lost}, so it is calibrated on the table's rows"))
+    }
+}
+
+/// What was done, in words.
+pub fn describe(Maintenance { work, clusters, .. }: Maintenance) -> String {
+    let kinds = [
+        (Maintenance::SETTLED, "tidied up".into()),
+        (Maintenance::FITTED, format!("refitted to {clusters} clusters")),
+        (Maintenance::REPAIRED, format!("repaired with {clusters} new clusters")),
+        (Maintenance::PACKED, "packed".into()),
+        (Maintenance::CALIBRATED, "recalibrated".into()),
+        (Maintenance::CHECKED, "checked".into()),
+    ];
+    let mut done: Vec<String> =
+        kinds.into_iter().filter_map(|(kind, words)| (work & kind != 0).then_some(words)).collect();
+    let last = done.pop().unwrap_or_default();
+    if done.is_empty() { last } else { format!("{} and {last}", done.join(", ")) }
+}
+
+fn renew_index(oid: Oid) -> Option<String> {
     let partition = open_partition(oid);
     let (remedy, why) = health(&partition).need?;
-    let read_again = |note: String| {
-        QueryTable::read_again(&note, &partition, schema).map_err(|fault| format!("the queries in {note} {fault}"))
-    };
-    let (queries, lost) = match Options::of(&partition.index).calibrated_on.map(read_again).transpose() {
-        Ok(queries) => (queries, None),
-        Err(lost) => (None, Some(lost)),
-    };
+    let mut queries = OwnQueries::read(&partition);
     let meta = Snapshot::for_changing(&partition.table, |snapshot| {
-        renew(&partition.table, &partition.index, snapshot, remedy, queries)
+        renew(&partition.table, &partition.index, snapshot, remedy, queries.take(), Caller::User)
     });
-    let done = match remedy {
-        Remedy::Refit => format!("refitted to {} clusters and recalibrated, because {why}", meta.clusters),
-        Remedy::Repack => format!("packed and recalibrated, because {why}"),
-    };
-    let Some(lost) = lost else { return Some(done) };
-    let (name, owner) = (partition.index.sql_name(), partition.table.owner());
-    drop(partition);
-    as_owner(owner, || spi::run(&format!("ALTER INDEX {name} RESET (calibrated_on)")));
-    Some(format!("{done}; {lost}, so it is calibrated on the table's rows"))
+    let done = format!("{}, because {why}", describe(meta.maintenance));
+    Some(queries.forget_if_lost(partition).map_or(done.clone(), |lost| format!("{done}; {lost}")))
 }
 
 pub fn dbin_calibrate(call: &Call, relation: Option<Oid>, queries: Option<Oid>, query_column: Option<Value>) {
@@ -140,7 +179,7 @@ pub fn dbin_calibrate(call: &Call, relation: Option<Oid>, queries: Option<Oid>, 
         };
         let count = queries.len();
         Snapshot::for_changing(&partition.table, |snapshot| {
-            renew(&partition.table, &partition.index, snapshot, Remedy::Repack, Some(queries))
+            renew(&partition.table, &partition.index, snapshot, Remedy::Repack, Some(queries), Caller::User)
         });
         let share = Index::open(&partition.index).generation.calibration.expected_share(TYPICAL_K, settings::target());
         results.push(&fields![partition.index.oid(), count, share]);

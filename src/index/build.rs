@@ -62,14 +62,18 @@ pub fn build(scan: BuildScan, given: Option<LabellingModels>) -> (f64, u64) {
         drop(sampled);
         (Some((prepared, queries)), Meta::LABELLED)
     } else if let Some(clusters) = sampled.labelled_clusters(&options) {
-        (Some(prepare(sampled.model_from_labels(&mut source, &options, clusters))), Meta::LABELLED | Meta::FROM_LABELS)
+        let recovered = sampled.model_from_labels(&mut source, &options, clusters);
+        source.labelled = recovered.is_some();
+        let afresh = || Sampled::scan(&mut source, &options, dimensions, purpose).fit(&options, None);
+        let model = recovered.or_else(afresh).map(prepare);
+        (model, if source.labelled { Meta::LABELLED | Meta::FROM_LABELS } else { 0 })
     } else {
         source.labelled = false;
         (sampled.fit(&options, None).map(prepare), if rows == 0 { Meta::LABELLED } else { 0 })
     };
     let (prepared, queries) = model.unzip();
-    let coded = Coded::of(&mut source, &options.metric, prepared.as_deref().zip(queries), &filters, rows);
-    let count = coded.count;
+    let coded = Coded::of(&mut source, &options.metric, prepared.as_deref().zip(queries), &filters, rows, true);
+    let count = coded.rows.count;
     store(File::main(index), coded, flags);
     (source.live, count)
 }

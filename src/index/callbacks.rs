@@ -7,9 +7,9 @@ use std::ffi::{c_char, c_void};
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::open::Index;
+use super::open::{Index, under_lock};
 use super::writer::Phase;
-use super::{build, definition, insert, vacuum};
+use super::{build, definition, insert, needs, vacuum};
 use crate::pg::buffer::File;
 use crate::pg::build_scan::{BuildScan, index_values};
 use crate::pg::call::{Call, export};
@@ -124,11 +124,13 @@ unsafe extern "C-unwind" fn ambulkdelete(
     stats
 }
 
-/// `ambulkdelete` leaves nothing to clean up: emptied pages stay in their lists for new rows.
+/// Emptied pages stay in their lists for new rows. All else is left to the worker. An automatic ANALYZE calls this too.
 unsafe extern "C-unwind" fn amvacuumcleanup(
-    _info: *mut pg_sys::IndexVacuumInfo,
+    info: *mut pg_sys::IndexVacuumInfo,
     stats: *mut pg_sys::IndexBulkDeleteResult,
 ) -> *mut pg_sys::IndexBulkDeleteResult {
+    // SAFETY: the index is open and locked.
+    unsafe { guard(|| under_lock(needs::call_if_due(&Index::open_lists(&Relation::borrow((*info).index))))) };
     stats
 }
 

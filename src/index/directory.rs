@@ -38,9 +38,20 @@ pub struct Entries {
 }
 
 impl Entries {
+    pub fn whole(&self, number: usize) -> DirectoryEntry {
+        DirectoryEntry::read(self.get(number).0)
+    }
+
     pub fn get(&self, number: usize) -> StoredEntry<'_> {
         StoredEntry(&self.bytes[number * self.entry_size..][..self.entry_size])
     }
+}
+
+/// Stores the `entries` of a generation that nobody reads yet. Returns the head.
+pub fn write(file: File, meta: &Meta, entries: &[DirectoryEntry]) -> BlockNumber {
+    let pages = Pages::new(file, meta, meta.directory_chain());
+    let stored = entries.iter().flat_map(|entry| &bytemuck::bytes_of(entry)[..pages.item_size()]);
+    pages.write(&stored.copied().collect::<Vec<_>>())
 }
 
 impl DirectoryCache {
@@ -50,8 +61,8 @@ impl DirectoryCache {
             blocks.push(page.block());
             heads.extend(page.image().directory_entries(pages.item_size()).map(StoredEntry::head));
         })?;
-        if heads.len() != meta.list_count() || blocks.len() != heads.len().div_ceil(pages.capacity) {
-            damaged(file, format!("the directory has {} lists, not {}", heads.len(), meta.list_count()));
+        if heads.len() != meta.entry_count() || blocks.len() != heads.len().div_ceil(pages.capacity) {
+            damaged(file, format!("the directory has {} lists, not {}", heads.len(), meta.entry_count()));
         }
         let file_blocks = file.blocks();
         if let Some(head) = heads.iter().find(|&&head| head >= file_blocks) {
@@ -112,6 +123,21 @@ impl<'a> Directory<'a> {
         });
     }
 
+    /// Shows `edit` the entry of each list, in order. It must not read other pages.
+    pub(super) fn edit_all(self, mut edit: impl FnMut(List, &mut DirectoryEntry)) {
+        let pages = self.pages();
+        for (first, &block) in (0..).step_by(pages.capacity).zip(&self.cache.blocks) {
+            self.file.edit(&mut pages.exclusive(block), |image| {
+                for slot in 0..image.opaque().count.into() {
+                    let mut entry = image.directory_entry(pages.item_size(), slot);
+                    edit(List::with_number(first + slot), &mut entry);
+                    image.set_directory_entry(pages.item_size(), slot, &entry);
+                }
+                image.edit_opaque(|opaque| opaque.changes = opaque.changes.wrapping_add(1));
+            });
+        }
+    }
+
     fn current(self) -> Result<Rc<Reading>, Superseded> {
         let changes = self.cache.blocks.iter().map(|&block| Ok(self.pages().share(block)?.image().opaque().changes));
         let (changes, mut last) = (changes.collect::<Result<Vec<u32>, _>>()?, self.cache.last_read.borrow_mut());
@@ -135,11 +161,13 @@ impl<'a> Directory<'a> {
         if let Some(stats) = current.stats.get() {
             return Ok(stats.clone());
         }
-        let mut lists = Vec::with_capacity(self.meta.list_count());
-        self.for_each(|entry| lists.push(entry.stats()))?;
-        let uncoded = lists[self.meta.number_of(List::Uncoded)].present.into();
-        lists.truncate(self.meta.clusters as usize);
-        Ok(current.stats.get_or_init(|| Arc::new(IndexStats::new(lists, uncoded))).clone())
+        let mut lists = Vec::with_capacity(self.meta.entry_count());
+        self.for_each(|entry| lists.push((entry.stats(), entry.upkeep())))?;
+        let uncoded = lists[self.meta.number_of(List::Uncoded)].0.present.into();
+        let clusters = &lists[self.meta.number_of(List::Cluster(0))..][..self.meta.clusters as usize];
+        let (clusters, upkeep) = clusters.iter().copied().unzip();
+        let stats = IndexStats::new(clusters, uncoded).after_repairs(upkeep, self.meta.calibrated_clusters);
+        Ok(current.stats.get_or_init(|| Arc::new(stats)).clone())
     }
 
     /// As they are now. They allow for every row that was in the index before this call.
@@ -148,7 +176,7 @@ impl<'a> Directory<'a> {
         if let Some(entries) = current.entries.get() {
             return Ok(entries.clone());
         }
-        let mut bytes = Vec::with_capacity(self.meta.list_count() * entry_size);
+        let mut bytes = Vec::with_capacity(self.meta.entry_count() * entry_size);
         self.for_each(|entry| bytes.extend_from_slice(entry.0))?;
         Ok(current.entries.get_or_init(|| Rc::new(Entries { bytes, entry_size })).clone())
     }

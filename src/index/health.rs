@@ -1,10 +1,11 @@
 //! What an index needs, judged from its directory and a few of its lists.
 
 use dbin_core::calibration::Calibration;
-use dbin_core::format::page::{List, Meta};
+use dbin_core::format::page::{List, Maintenance, Meta};
+use dbin_core::index_stats::IndexStats;
 use dbin_core::search::Superseded;
-use dbin_core::summary::{MIN_QUERIES, ROWS_PER_QUERY};
 use dbin_core::target::Target;
+use dbin_core::upkeep;
 use rustc_hash::FxHashSet;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -12,12 +13,11 @@ use super::open::Index;
 use crate::pg::buffer::File;
 use crate::pg::heap::Fetcher;
 use crate::pg::options::Options;
-use crate::pg::relation::Relation;
+use crate::pg::relation::{Lock, Relation};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::tid::block_of;
 
-/// Below this a table cannot be calibrated, and is searched exactly whatever is done.
-const SMALL_TABLE: f64 = (ROWS_PER_QUERY * MIN_QUERIES) as f64;
+const SMALL_TABLE: f64 = upkeep::SMALL_TABLE as f64;
 /// New uncoded rows, as a share of the table and at the least. Each costs every search a visit to the table, so a few
 /// take as long as the search itself.
 const MAX_UNCODED_SHARE: f64 = 1e-3;
@@ -37,6 +37,13 @@ pub enum Remedy {
     Repack,
     /// Also split overgrown clusters, merge emptied ones and move the centroids.
     Refit,
+}
+
+impl Remedy {
+    /// As in [`Maintenance::work`].
+    pub fn work(self) -> u32 {
+        Maintenance::CALIBRATED | if self == Self::Refit { Maintenance::FITTED } else { Maintenance::PACKED }
+    }
 }
 
 pub struct Health {
@@ -63,46 +70,69 @@ impl Health {
         let removed = (meta.fitted as f64 + added - new_uncoded - stats.present as f64).max(0.0);
         let since_calibration = |rows: u64| rows as f64 / stats.calibrated.max(1) as f64;
         let drifted: u64 = stats.drifted.iter().map(|&cluster| u64::from(stats.clusters[cluster as usize].added)).sum();
-        let imbalance = stats.clusters.iter().map(|cluster| f64::from(cluster.present).powi(2)).sum::<f64>()
-            * f64::from(meta.clusters)
-            / (stats.present.max(1) as f64).powi(2);
-        let own_queries = Options::of(index.file.relation).calibrated_on.filter(|_| !meta.has(Meta::OWN_QUERIES));
-        let stale_filter = index.filters()?.all().get(index.stale_filters()?.trailing_zeros() as usize);
-        let stale_filter = stale_filter.and_then(|filter| table.column(filter.number));
 
         let percent = |share: f64| (100.0 * share).round();
         let (refit, repack) = (|why: String| Some((Remedy::Refit, why)), |why: String| Some((Remedy::Repack, why)));
-        let need = if !meta.has_model() {
+        let need = if !meta.is_fitted() {
             refit(format!("it was built without rows and now has {rows}, which every search reads"))
                 .filter(|_| rows > 0)
         } else if live == 0.0 && meta.fitted as f64 + added > 0.0 && uncoded.present == 0 {
             refit("all the rows of its model are gone".into())
-        } else if new_uncoded > (MAX_UNCODED_SHARE * live).max(MAX_UNCODED_ROWS) {
-            refit(format!("{new_uncoded} rows lie outside the range of its model, and every search reads them"))
+        } else if let Some(why) = too_many_uncoded(index, live)? {
+            refit(why)
         } else if live.max(fitted) >= SMALL_TABLE && !FITTING_SIZES.contains(&(live / fitted)) {
             refit(format!("it has {}% of the rows that it was fitted to", percent(live / fitted)))
         } else if since_calibration(drifted) > MAX_DRIFTED_SHARE {
             refit(format!("{} of its clusters have gained rows of a new kind", stats.drifted.len()))
         } else if added > fitted.max(SMALL_TABLE) {
             refit(format!("{added} rows have been written since it was fitted to {fitted}"))
-        } else if meta.has(Meta::FROM_LABELS) && imbalance > MAX_IMBALANCE {
-            refit("it was rebuilt from a cluster_id whose clusters are very uneven".into())
-        } else if let Some(queries) = own_queries {
-            repack(format!("a rebuild undid dbin_calibrate on {queries}"))
-        } else if index.generation.calibration.is_outdated() {
-            repack("it was calibrated by dbin 0.1.0, which can miss the tolerance where rows have near twins".into())
+        } else if let Some(why) = has_uneven_labels(meta, &stats) {
+            refit(why)
+        } else if let Some(why) = has_wrong_calibration(index) {
+            repack(why)
+        } else if meta.has(Meta::UNSETTLED) || meta.calibrated_clusters > 0 {
+            repack("a repair has not been finished".into())
         } else if live >= SMALL_TABLE && (drifted > 0 || since_calibration(stats.added) > MAX_ADDED_SHARE) {
             repack(format!("{} rows have been added since it was calibrated", stats.added))
         } else {
             None
         };
-        let outdated =
-            meta.is_first_version().then(|| "it has the pages of dbin 0.1.0, which make filters slower".into());
-        let changed =
-            stale_filter.map(|column| format!("the type or collation of column \"{}\" has changed", column.name));
-        let need = need.or_else(|| outdated.or(changed).and_then(repack));
+        let need = need.or(has_outdated_pages(index)?.and_then(repack));
         Ok(Self { rows, change: (added + removed) / fitted, dead, order, need })
     }
+}
+
+// Each of these says why, if it applies.
+
+pub(super) fn too_many_uncoded(index: &Index, live: f64) -> Result<Option<String>, Superseded> {
+    let uncoded = index.directory().entry(List::Uncoded)?.stats;
+    let new = uncoded.present.saturating_sub(uncoded.calibrated);
+    let are_many = f64::from(new) > (MAX_UNCODED_SHARE * live).max(MAX_UNCODED_ROWS);
+    Ok(are_many.then(|| format!("{new} rows lie outside the range of its model, and every search reads them")))
+}
+
+pub(super) fn has_uneven_labels(meta: &Meta, stats: &IndexStats) -> Option<String> {
+    let squares = || stats.clusters.iter().map(|cluster| f64::from(cluster.present).powi(2)).sum::<f64>();
+    let imbalance = || squares() * f64::from(meta.clusters) / (stats.present.max(1) as f64).powi(2);
+    (meta.has(Meta::FROM_LABELS) && imbalance() > MAX_IMBALANCE)
+        .then(|| "it was rebuilt from a cluster_id whose clusters are very uneven".into())
+}
+
+pub(super) fn has_wrong_calibration(index: &Index) -> Option<String> {
+    let own_queries = Options::of(index.file.relation).calibrated_on.filter(|_| !index.meta.has(Meta::OWN_QUERIES));
+    let outdated = index.generation.calibration.is_outdated();
+    own_queries.map(|queries| format!("a rebuild undid dbin_calibrate on {queries}")).or(outdated
+        .then(|| "it was calibrated by dbin 0.1.0, which can miss the tolerance where rows have near twins".into()))
+}
+
+pub(super) fn has_outdated_pages(index: &Index) -> Result<Option<String>, Superseded> {
+    if index.meta.is_first_version() {
+        return Ok(Some("it has the pages of dbin 0.1.0, which make filters slower".into()));
+    }
+    let filter = index.filters()?.all().get(index.stale_filters()?.trailing_zeros() as usize);
+    let column =
+        filter.and_then(|filter| Relation::open(index.file.relation.table(), Lock::Read).column(filter.number));
+    Ok(column.map(|column| format!("the type or collation of column \"{}\" has changed", column.name)))
 }
 
 /// The share of the rows that a search is expected to scan, as the index is now.

@@ -1,80 +1,40 @@
-//! Replaces an index's generation while it is being read and written.
+//! Writes an index again, whole, while it is being read and written.
 //!
-//! The caller holds SHARE UPDATE EXCLUSIVE on the table, which keeps out VACUUM, so the old lists only grow. Their
-//! rows are coded into a new generation, those that arrived meanwhile are copied over, and one write of the meta
-//! page makes the switch. Until then an error or a crash leaves only free pages behind.
+//! The caller holds SHARE UPDATE EXCLUSIVE on the table. The rows are coded into a new generation, those that arrived meanwhile
+//! are copied over, and one write of the meta page makes the switch. Until then an error or a crash leaves only free pages behind.
 
 use std::rc::Rc;
 
-use dbin_core::format::code::Tid;
-use dbin_core::format::page::Meta;
-use dbin_core::metric::Metric;
+use dbin_core::encoder::Encoder;
+use dbin_core::format::page::{Maintenance, Meta};
 use dbin_core::prepared::PreparedModel;
-use rustc_hash::FxHashMap;
 
+use super::coding::{Coder, SortedRows};
 use super::definition::{first_filter, fit_options};
 use super::filters::{FilterSample, Filters};
 use super::health::Remedy;
+use super::listed::ListedRows;
+use super::lists::{Arrival, append_sorted};
 use super::open::{Index, under_lock};
 use super::pages::{edit_meta, record_free_pages};
 use super::sampling::{Purpose, Queries, Sampled};
-use super::source::{IndexedRows, KeyReader, Source, SourceRow, Visit};
-use super::writer::{Coded, sort_memory};
-use super::{insert, switch_lock};
+use super::source::{IndexedRows, Source};
+use super::switch_lock;
+use super::writer::Coded;
+use crate::pg::buffer::File;
 use crate::pg::build_scan::BuildScan;
-use crate::pg::expression::Getter;
-use crate::pg::host::Backend;
-use crate::pg::memory::TempContext;
+use crate::pg::host::{Backend, workers};
+use crate::pg::process::Timestamp;
 use crate::pg::relation::Relation;
-use crate::pg::removal::Survivors;
 use crate::pg::snapshot::Snapshot;
-use crate::pg::sorter::Sorter;
-use crate::pg::toast::Detoaster;
 
-/// Writers wait for the last round of copying, so rounds go on until one has had fewer than so many rows, which take
-/// milliseconds, or there have been so many.
-const SHORT_ROUND: usize = 100;
-const MAX_ROUNDS: usize = 8;
-
-/// The rows of the old generation. Each scan yields those that no scan before it has.
-struct OldRows<'a> {
-    index: &'a Index<'a>,
-    survivors: Survivors<'a>,
-    /// The rows taken from each page so far.
-    taken: FxHashMap<u32, usize>,
-    keeps_clusters: bool,
-}
-
-impl Source for OldRows<'_> {
-    fn scan(&mut self, metric: &Metric, dimensions: Option<usize>, visit: &mut Visit) {
-        // Sorting by TID turns the visits to the table into one pass.
-        let (mut sorter, mut fresh) = (Sorter::new(sort_memory()), Vec::<Tid>::new());
-        for (number, list) in (0_u32..).zip(self.index.meta.lists()) {
-            under_lock(self.index.scan_list(list, |block, codes| {
-                let before = self.taken.insert(block, codes.rows()).unwrap_or(0);
-                fresh.extend(codes.tids().skip(before));
-            }));
-            fresh.drain(..).for_each(|tid| sorter.push(tid, &[&number.to_ne_bytes()]));
-        }
-        let relation = self.index.file.relation;
-        let (mut key, mut reader) = (Getter::key_of(relation), KeyReader::new(relation, dimensions));
-        let (mut temp, mut detoaster) = (TempContext::new(), Detoaster::new(reader.vector_type));
-        while let Some((tid, list)) = sorter.pop() {
-            let cluster = self.keeps_clusters.then(|| bytemuck::pod_read_unaligned::<u32>(list) as usize);
-            temp.run(|memory| {
-                let Some(version) = self.survivors.fetch(tid, memory) else { return };
-                let key = key.get(version).map(|key| detoaster.flatten(key));
-                let included = relation.index_columns()[1..].iter().map(|&number| version.get(number));
-                let values: Vec<_> = [key].into_iter().chain(included).collect();
-                visit(SourceRow {
-                    tid,
-                    vector: reader.read(key, metric, Some(version.tid())),
-                    cluster,
-                    values: &values,
-                });
-            });
-        }
-    }
+/// Who wants it done.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Caller {
+    /// The model is fitted to the rows that the snapshot sees.
+    User,
+    /// It is fitted to those of a load that is under way too.
+    Worker,
 }
 
 pub struct NextModel {
@@ -86,24 +46,39 @@ pub struct NextModel {
 }
 
 /// The model that `remedy` leads to.
-pub fn next_model(table: &Relation, index: &Index, snapshot: Snapshot, remedy: Remedy) -> NextModel {
+pub fn next_model(table: &Relation, index: &Index, snapshot: Snapshot, remedy: Remedy, caller: Caller) -> NextModel {
     let relation = index.file.relation;
     let mut options = fit_options(relation);
-    options.metric = index.generation.metric().clone();
+    if index.meta.is_fitted() {
+        options.metric = index.generation.metric().clone();
+    }
     // One that is kept is stored again, variances and all. A refit needs only its centroids.
     let kept = if remedy == Remedy::Repack { under_lock(index.whole_model()) } else { None };
     let purpose = if kept.is_some() { Purpose::Calibration } else { Purpose::Fit };
     let filter_sample = Some(FilterSample::new(relation, first_filter(table, relation)));
-    let mut source = IndexedRows { filter_sample, ..IndexedRows::new(BuildScan::under(snapshot, table, relation)) };
-    let mut sampled = Sampled::scan(&mut source, &options, index.fitted_dimensions(), purpose);
-    let rows = sampled.summary.rows();
+    let scan = |source: &mut dyn Source| Sampled::scan(source, &options, index.fixed_dimensions(), purpose);
+    let (mut sampled, filter_sample) = if caller == Caller::User {
+        let mut source = IndexedRows { filter_sample, ..IndexedRows::new(BuildScan::under(snapshot, table, relation)) };
+        (scan(&mut source), source.filter_sample)
+    } else {
+        let mut source = ListedRows::new(table, relation, snapshot);
+        source.filter_sample = filter_sample;
+        (scan(&mut source), source.filter_sample)
+    };
+    let (rows, dimensions) = (sampled.summary.rows(), sampled.summary.dimensions());
+    let earlier = index.fitted_model().map(|own| &own.model).filter(|own| own.transform.dimensions() == dimensions);
     let model = match kept {
         Some(prepared) => Some((prepared.clone(), sampled.held_out(prepared.model.mixture.clusters()))),
         None => sampled
-            .fit(&options, index.generation.prepared.as_ref().map(|earlier| &earlier.model))
+            .fit(&options, earlier)
             .map(|(model, queries)| (Rc::new(PreparedModel::new(model, &Backend)), queries)),
     };
-    NextModel { model, is_the_same: kept.is_some(), filters: source.take_filters(), rows }
+    NextModel {
+        model,
+        is_the_same: kept.is_some(),
+        filters: filter_sample.map(FilterSample::finish).unwrap_or_default(),
+        rows,
+    }
 }
 
 /// Applies `remedy`, calibrating on `own_queries` if they are given, and returns the new meta page.
@@ -113,42 +88,45 @@ pub fn renew(
     snapshot: Snapshot,
     remedy: Remedy,
     own_queries: Option<Queries>,
+    caller: Caller,
 ) -> Meta {
     let old = Index::open(relation);
     let file = old.file;
-    let NextModel { model, is_the_same, filters, rows } = next_model(table, &old, snapshot, remedy);
+    // Rows that come during the fit count as added, so that the index knows that it has not been fitted to them.
+    let horizon = (caller == Caller::Worker).then(|| File::main(table).blocks());
+    let NextModel { model, is_the_same, filters, rows } = next_model(table, &old, snapshot, remedy, caller);
     let (prepared, held_out) = model.unzip();
     let own_flag = if own_queries.is_some() { Meta::OWN_QUERIES } else { 0 };
 
-    let survivors = Survivors::new(table, [&relation.key_columns(), &relation.index_columns()[1..]].concat(), snapshot);
-    let mut source = OldRows { index: &old, survivors, taken: FxHashMap::default(), keeps_clusters: is_the_same };
-    let metric = old.generation.metric();
-    let added = under_lock(old.stats()).added;
-    let coded = Coded::of(&mut source, metric, prepared.as_deref().zip(own_queries.or(held_out)), &filters, rows);
+    let (mut source, added) = (ListedRows::new(table, relation, snapshot), under_lock(old.stats()).added);
+    source.horizon = horizon;
+    let metric = prepared.as_ref().map_or(old.generation.metric(), |prepared| prepared.model.transform.metric());
+    let model = prepared.as_deref().zip(own_queries.or(held_out));
+    let coded = Coded::of(&mut source, metric, model, &filters, rows, is_the_same);
 
-    // With no insert under way, every page of zeros below this length is abandoned.
-    let (started, blocks) =
-        switch_lock::exclusive(relation, || (edit_meta(file, |meta| meta.last_generation += 1), file.blocks()));
-    record_free_pages(file, &started, blocks);
-    let mut meta = Meta { flags: own_flag, ..coded.write(file, started.last_generation) };
+    let mut meta = Meta { flags: own_flag, ..coded.write(file, start_generation(file).last_generation) };
     if is_the_same {
         (meta.fitted, meta.added_before) = (old.meta.fitted, old.meta.added_before + added);
-        meta.flags |= old.meta.flags & !Meta::OWN_QUERIES;
+        meta.flags |= old.meta.flags & (Meta::LABELLED | Meta::FROM_LABELS);
     }
+    if caller == Caller::Worker && old.fixed_dimensions().is_none() {
+        meta.flags |= Meta::UNASKED;
+    }
+    let work = if is_the_same { Remedy::Repack } else { Remedy::Refit }.work();
 
-    let new = under_lock(Index::load(file, meta));
-    let catch_up = |source: &mut OldRows| {
-        let mut copied = 0;
-        source.scan(metric, new.fitted_dimensions(), &mut |row| {
-            insert::add(&new, row);
-            copied += 1;
-        });
-        copied
+    let (new, workers) = (under_lock(Index::load(file, meta, None)), workers());
+    let mut encoder = prepared.as_deref().map(|prepared| Encoder::without_calibration(prepared, &workers));
+    let catch_up = |source: &mut ListedRows| {
+        let (mut rows, encoder) = (SortedRows::new(), encoder.as_mut().zip(new.dimensions()));
+        Coder { metric, encoder, filters: &filters, kept_clusters: 0 }.run(source, |list, _, row| rows.push(list, row));
+        while let Some(list) = rows.next_list() {
+            append_sorted(&new, list, &mut rows, Arrival::Added);
+        }
+        rows.count
     };
-    (0..MAX_ROUNDS).find(|_| catch_up(&mut source) < SHORT_ROUND);
-    let blocks = switch_lock::exclusive(relation, || {
-        catch_up(&mut source);
+    let blocks = switch_lock::after_catching_up(relation, &mut source, catch_up, |source| {
         source.survivors.removal().tell_standbys(relation);
+        meta.maintenance = Maintenance { at: Timestamp::now().microseconds(), work, clusters: meta.clusters };
         meta = edit_meta(file, |now| {
             *now = Meta { dimensions: if meta.has_model() { meta.dimensions } else { now.dimensions }, ..meta }
         });
@@ -156,4 +134,18 @@ pub fn renew(
     });
     record_free_pages(file, &meta, blocks);
     meta
+}
+
+/// Takes the next number, and returns the meta page that has it as the last. What earlier attempts have left becomes free.
+fn start_generation(file: File) -> Meta {
+    let (started, blocks) =
+        switch_lock::exclusive(file.relation, || (edit_meta(file, |meta| meta.last_generation += 1), file.blocks()));
+    record_free_pages(file, &started, blocks);
+    started
+}
+
+/// Notes that such `work` has just been done, and returns the note.
+pub fn note_maintenance(index: &Index, work: u32, clusters: u32) -> Maintenance {
+    let own = Maintenance { at: Timestamp::now().microseconds(), work, clusters };
+    edit_meta(index.file, |meta| meta.maintenance = own).maintenance
 }

@@ -93,7 +93,7 @@ impl MaskedReader {
         let capacity = index.pages(list).capacity as u16;
         visits.clear();
         slots.clear();
-        index.read_stripes(list, entries.get(index.meta.number_of(list)).stripes(), |stripe| {
+        index.read_stripes(list, entries.get(index.meta.number_of(list)).stripes(), |_, stripe| {
             let (needs_retest, mut rows) = (selection.of_stripe(mask, &stripe), &selection.rows[..]);
             while let Some(page) = rows.first().map(|row| row / capacity) {
                 let (first, start) = (page * capacity, slots.len());

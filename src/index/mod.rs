@@ -3,6 +3,7 @@
 pub mod build;
 #[allow(unsafe_code)]
 mod callbacks;
+mod coding;
 pub mod columns;
 pub mod definition;
 pub mod dimensions;
@@ -10,10 +11,15 @@ mod directory;
 pub mod filters;
 pub mod health;
 mod insert;
+mod listed;
+mod lists;
 pub mod maintain;
 mod masked;
+pub mod needs;
 pub mod open;
+pub mod opening;
 mod pages;
+pub mod repair;
 pub mod sampling;
 pub mod scan;
 pub mod source;

@@ -3,6 +3,7 @@
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Instant;
 
 use dbin_core::calibration::Calibration;
 use dbin_core::format::code::{CodeBlock, Tid};
@@ -31,11 +32,12 @@ use crate::pg::snapshot::Snapshot;
 /// What does not change within a generation. It owns no resource of PostgreSQL's.
 pub struct Generation {
     id: u64,
+    model_id: u64,
     /// As much of the model as [a search needs](Extent::ForSearch). `None` if the index was built without vectors.
     pub prepared: Option<Rc<PreparedModel>>,
     /// All of it, where that is more and has been asked for.
     whole: OnceCell<Rc<PreparedModel>>,
-    pub calibration: Calibration,
+    pub calibration: Rc<Calibration>,
     /// Where there is no model to hold it, the metric and the options that it was read from.
     metric_from_options: Option<(Metric, Options)>,
     directory: DirectoryCache,
@@ -43,6 +45,9 @@ pub struct Generation {
     filters: OnceCell<Filters>,
     /// The hash of the last row assigned, and its cluster: the trigger and the index both ask about each new row.
     last_assigned: Cell<Option<(u64, usize)>>,
+    /// When this backend is next to ask whether the index needs maintenance: after so many inserts, and at a search from then on.
+    pub(super) inserts_left: Cell<u32>,
+    pub(super) search_due: Cell<Option<Instant>>,
 }
 
 impl Generation {
@@ -51,9 +56,14 @@ impl Generation {
         self.prepared.as_ref().map_or_else(from_options, |prepared| prepared.model.transform.metric())
     }
 
-    /// The cluster that the Bayes rule gives a row that the metric admits; 0 if there is no model.
+    /// The [length](super::dimensions) of a query need not be the model's once all the rows are gone.
+    pub fn model_of_length(&self, length: usize) -> Option<&Rc<PreparedModel>> {
+        self.prepared.as_ref().filter(|prepared| prepared.model.transform.dimensions() == length)
+    }
+
+    /// The cluster that the Bayes rule gives a row that the metric admits; 0 if there is no model for it.
     pub fn assign(&self, row: &[f64]) -> usize {
-        let Some(prepared) = &self.prepared else { return 0 };
+        let Some(prepared) = self.model_of_length(row.len()) else { return 0 };
         let (hash, model) = (row_hash(row, 0), &prepared.model);
         let known = self.last_assigned.get().and_then(|(last, cluster)| (last == hash).then_some(cluster));
         let cluster = known.unwrap_or_else(|| {
@@ -88,7 +98,7 @@ impl<'a> Index<'a> {
         under_lock(if meta.has_model() {
             Self::cached(file, meta)
         } else {
-            Self::read(file, meta, Extent::ForSearch, None)
+            Self::read(file, meta, Extent::ForSearch, None, None)
         })
     }
 
@@ -125,23 +135,25 @@ impl<'a> Index<'a> {
         }
         // Loading is rare, so this is the time to forget the indexes that have been dropped.
         let known: Vec<Oid> = CACHE.with_borrow(|cache| cache.keys().copied().collect());
-        for stale in known.into_iter().filter(|&other| other == oid || Kind::of(other).is_none()) {
+        for stale in known.into_iter().filter(|&other| other != oid && Kind::of(other).is_none()) {
             CACHE.with_borrow_mut(|cache| cache.remove(&stale));
         }
-        let index = Self::load(file, meta)?;
+        let earlier = CACHE.with_borrow_mut(|cache| cache.remove(&oid)).filter(|own| own.model_id == meta.model_id());
+        let index = Self::load(file, meta, earlier.as_deref())?;
         CACHE.with_borrow_mut(|cache| cache.insert(oid, index.generation.clone()));
         Ok(index)
     }
 
-    /// Reads the generation that `meta` describes, which need not be the current one.
-    pub(super) fn load(file: File<'a>, meta: Meta) -> Result<Self, Superseded> {
+    /// Reads the generation that `meta` describes, which need not be the current one. An `earlier` one may lend it its model.
+    pub(super) fn load(file: File<'a>, meta: Meta, earlier: Option<&Generation>) -> Result<Self, Superseded> {
         let options = (!meta.has_model()).then(|| Options::of(file.relation));
-        Self::read(file, meta, Extent::ForSearch, options.map(|options| (definition::metric(file.relation), options)))
+        let metric_from_options = options.map(|options| (definition::metric(file.relation), options));
+        Self::read(file, meta, Extent::ForSearch, metric_from_options, earlier)
     }
 
     /// Reads again all that is cached, and the whole model, so that their pages are checked as they are now.
     pub(super) fn check_cached_pages(&self) -> Result<(), Superseded> {
-        Self::read(self.file, self.meta, Extent::Whole, None)?.filters().map(drop)
+        Self::read(self.file, self.meta, Extent::Whole, None, None)?.filters().map(drop)
     }
 
     fn read(
@@ -149,26 +161,44 @@ impl<'a> Index<'a> {
         meta: Meta,
         extent: Extent,
         metric_from_options: Option<(Metric, Options)>,
+        earlier: Option<&Generation>,
     ) -> Result<Self, Superseded> {
-        let (mut prepared, mut calibration) = (None, Calibration::default());
-        if meta.has_model() {
+        let (mut prepared, mut calibration) = (None, Rc::default());
+        if let Some(earlier) = earlier.filter(|own| own.model_id == meta.model_id()) {
+            (prepared, calibration) = (earlier.prepared.clone(), earlier.calibration.clone());
+        } else if meta.has_model() {
             prepared = Some(read_model(file, &meta, extent)?);
             calibration = Pages::new(file, &meta, Chain::Calibration)
-                .decode(meta.calibration, |bytes| Calibration::from_bytes(bytes))?;
+                .decode(meta.calibration, |bytes| Calibration::from_bytes(bytes).map(Rc::new))?;
         }
 
-        let (directory, (whole, filters, last_assigned)) = (DirectoryCache::read(file, &meta)?, Default::default());
-        let id = meta.generation_id;
-        let generation =
-            Generation { id, prepared, whole, calibration, metric_from_options, directory, filters, last_assigned };
+        let (whole, filters, last_assigned, inserts_left, search_due) = Default::default();
+        let generation = Generation {
+            id: meta.generation_id,
+            model_id: meta.model_id(),
+            prepared,
+            whole,
+            calibration,
+            metric_from_options,
+            directory: DirectoryCache::read(file, &meta)?,
+            filters,
+            last_assigned,
+            inserts_left,
+            search_due,
+        };
         Ok(Self { file, meta, generation: Rc::new(generation) })
     }
 
-    /// The model with its variances. If the cached one lacks those, it is read on first use.
+    /// `None` for a provisional one.
+    pub fn fitted_model(&self) -> Option<&Rc<PreparedModel>> {
+        self.generation.prepared.as_ref().filter(|_| self.meta.is_fitted())
+    }
+
+    /// The same with its variances. If the cached one lacks those, it is read on first use.
     pub fn whole_model(&self) -> Result<Option<&Rc<PreparedModel>>, Superseded> {
-        let Generation { prepared, whole, .. } = &*self.generation;
-        if prepared.as_ref().is_none_or(|prepared| prepared.model.mixture.has_variances()) {
-            return Ok(prepared.as_ref());
+        let (prepared, whole) = (self.fitted_model(), &self.generation.whole);
+        if prepared.is_none_or(|prepared| prepared.model.mixture.has_variances()) {
+            return Ok(prepared);
         }
         if whole.get().is_none() {
             let read = read_model(self.file, &self.meta, Extent::Whole)?;
@@ -177,10 +207,10 @@ impl<'a> Index<'a> {
         Ok(whole.get())
     }
 
-    pub fn model_for(&self, request: Request) -> Result<Option<&Rc<PreparedModel>>, Superseded> {
-        match request.rule {
-            RuleKind::Calibrated => Ok(self.generation.prepared.as_ref()),
-            RuleKind::Paper => self.whole_model(),
+    pub fn model_for(&self, request: Request, query: &[f64]) -> Result<Option<&Rc<PreparedModel>>, Superseded> {
+        match self.generation.model_of_length(query.len()) {
+            Some(_) if request.rule == RuleKind::Paper => self.whole_model(),
+            own => Ok(own),
         }
     }
 
@@ -193,9 +223,9 @@ impl<'a> Index<'a> {
         Some(self.meta.dimensions as usize).filter(|dimensions| *dimensions > 0)
     }
 
-    /// `None` without a model, when the length [can change](super::dimensions).
-    pub fn fitted_dimensions(&self) -> Option<usize> {
-        self.dimensions().filter(|_| self.meta.has_model())
+    /// `None` while the length [can change](super::dimensions).
+    pub fn fixed_dimensions(&self) -> Option<usize> {
+        self.dimensions().filter(|_| self.meta.has_model() && !self.meta.has(Meta::UNASKED))
     }
 
     /// To be called after reading for `snapshot`: see [`File::check_age`].

@@ -38,10 +38,13 @@ pub fn blank_page(chain: Chain, generation: u32) -> Box<PageImage> {
     image
 }
 
-/// Only a cluster's rows have codes.
+/// Only a cluster's rows have codes. In version 1 their size goes by the model.
 pub fn list_chain(meta: &Meta, prepared: Option<&PreparedModel>, list: List) -> Chain {
-    let coded = prepared.filter(|_| matches!(list, List::Cluster(_)));
-    let code_size = coded.map_or(0, |prepared| prepared.quantizer.code_size());
+    let code_size = match prepared {
+        _ if list.cluster().is_none() => 0,
+        Some(prepared) if meta.is_first_version() => prepared.quantizer.code_size(),
+        _ => meta.code_size as usize,
+    };
     Chain::List {
         number: meta.number_of(list),
         layout: RowLayout { filter_columns: meta.filter_columns as usize, code_size },
@@ -110,12 +113,13 @@ impl<'a> Pages<'a> {
         let opaque = image.opaque();
         image.has_valid_checksum()
             && opaque.chain == self.chain.id()
-            && opaque.generation == self.meta.generation
+            && self.meta.generations().contains(&opaque.generation)
             && usize::from(opaque.count) <= self.capacity
             && opaque.reported <= opaque.count
     }
 
-    /// A reader takes no lock against maintenance, which may have reused the page. If not, it is damaged.
+    /// A reader takes no lock against maintenance, which may have taken rows off the page or freed it. If not, it is
+    /// damaged.
     fn mismatch(self, block: u32) -> Superseded {
         if read_meta(self.file).generation_id == self.meta.generation_id {
             damaged(self.file, format!("block {block} is not the page that should be there"));
@@ -170,6 +174,12 @@ impl<'a> Pages<'a> {
         }
     }
 
+    /// The chain's blocks, from its `head` on.
+    pub fn blocks(self, head: u32) -> Result<Vec<u32>, Superseded> {
+        let mut blocks = Vec::new();
+        self.walk(head, |page| blocks.push(page.block())).map(|()| blocks)
+    }
+
     pub fn blank(self) -> Box<PageImage> {
         blank_page(self.chain, self.meta.generation)
     }
@@ -189,6 +199,17 @@ impl<'a> Pages<'a> {
             }
         });
         block
+    }
+
+    /// Writes a chain that nobody reads yet, with as many of the items in these `bytes` to a page as fit. Returns its head.
+    pub fn write(self, bytes: &[u8]) -> u32 {
+        let (size, mut chain) = (self.item_size(), Appender::new(self));
+        for part in bytes.chunks(self.capacity * size) {
+            let mut image = self.blank();
+            image.body_mut()[..part.len()].copy_from_slice(part);
+            chain.push(&mut image, part.len() / size);
+        }
+        chain.head
     }
 
     /// Reads the chain's bytes, from its `head` on.
@@ -244,33 +265,43 @@ impl<'a> Appender<'a> {
         self.last = self.pages.append(last.as_mut(), image);
         self.head = if self.head == NO_BLOCK { self.last } else { self.head };
     }
-
-    /// Writes the items, as many to a page as fit. Returns the head.
-    pub fn write_all(mut self, bytes: &[u8]) -> u32 {
-        let size = self.pages.item_size();
-        for part in bytes.chunks(self.pages.capacity * size) {
-            let mut image = self.pages.blank();
-            image.body_mut()[..part.len()].copy_from_slice(part);
-            self.push(&mut image, part.len() / size);
-        }
-        self.head
-    }
 }
 
-/// A page of zeros was added to the file just before a crash.
-fn is_free(image: &PageImage, &Meta { generation: live, last_generation: last, .. }: &Meta) -> bool {
-    let opaque = image.opaque();
+/// The pages of a generation that was started and given up are free too.
+fn is_free(image: &PageImage, meta: &Meta) -> bool {
+    let PageOpaque { chain, generation, .. } = image.opaque();
     if !image.has_valid_checksum() {
-        return image.0.iter().all(|byte| *byte == 0);
+        return is_zeros(image);
     }
-    opaque.chain != Chain::Meta.id() && opaque.generation != live && opaque.generation < last
+    chain == Chain::Free.id()
+        || chain != Chain::Meta.id() && !meta.generations().contains(&generation) && generation < meta.last_generation
 }
 
-/// Enters the free pages among the first `blocks` in the free space map.
-pub fn record_free_pages(file: File, meta: &Meta, blocks: u32) {
+/// Such a page was added to the file just now, or just before a crash.
+fn is_zeros(image: &PageImage) -> bool {
+    image.0.iter().all(|byte| *byte == 0)
+}
+
+/// Enters the free pages in the free space map, which a crash may have set back. Pages of zeros count if they are among the first
+/// `abandoned`, a length that the file had while no insert was under way.
+pub fn record_free_pages(file: File, meta: &Meta, abandoned: u32) {
     let free = |&block: &u32| {
         check_interrupts();
-        is_free(file.pin(block).share().image(), meta)
+        let page = file.pin(block).share();
+        is_free(page.image(), meta) && (block < abandoned || !is_zeros(page.image()))
     };
-    file.record_free((META_BLOCK + 1..blocks).filter(free));
+    file.record_free((META_BLOCK + 1..file.blocks()).filter(free));
+}
+
+/// Frees `blocks` that the current generation does not lead to, unless it has taken them meanwhile.
+pub fn free(file: File, meta: &Meta, blocks: impl Iterator<Item = u32>) {
+    let mark = |&block: &u32| {
+        check_interrupts();
+        let mut page = file.pin(block).exclusive();
+        if page.image().opaque().generation < meta.generation && !is_free(page.image(), meta) {
+            file.edit(&mut page, |image| image.edit_opaque(|opaque| opaque.chain = Chain::Free.id()));
+        }
+        is_free(page.image(), meta)
+    };
+    file.record_free(blocks.filter(mark));
 }

@@ -1,7 +1,8 @@
 //! One scan of a source, and what follows from it: a model, and the queries that will calibrate it.
 
-use dbin_core::fit::{FitOptions, ModelFromLabels, Sample, fit};
+use dbin_core::fit::{FitOptions, ModelFromLabels, Sample, agrees_with_labels, fit, fit_part};
 use dbin_core::limits::MAX_CLUSTERS;
+use dbin_core::mixture::Mixture;
 use dbin_core::model::Model;
 use dbin_core::summary::{MAX_QUERIES, TableSummary, row_hash};
 use dbin_core::training::{GroundTruth, Origin};
@@ -20,8 +21,13 @@ const FIT_EIGHTHS: usize = 3;
 /// So many queries are kept whatever memory allows. They cover a tolerance of 0.99.
 const MIN_KEPT_QUERIES: usize = 1_000;
 
-pub(super) fn eighths_of_memory(eighths: usize) -> usize {
+fn eighths_of_memory(eighths: usize) -> usize {
     maintenance_memory() * eighths / 8
+}
+
+/// For a sort that runs while rows are coded. The true neighbours of the calibration's queries need the rest.
+pub(super) fn sort_memory() -> usize {
+    eighths_of_memory(1)
 }
 
 /// What a sample must be large enough for.
@@ -160,6 +166,14 @@ impl Sampled {
         })
     }
 
+    /// Fits the rows of some clusters afresh. `None` if there was no row.
+    pub fn fit_part(mut self, options: &FitOptions, transform: &Transform) -> Option<Mixture> {
+        (self.summary.rows() > 0).then(|| {
+            self.held_out(options.clusters_for(&self.summary));
+            fit_part(options, &self.summary, &mut self.rows, transform, eighths_of_memory(FIT_EIGHTHS), &workers())
+        })
+    }
+
     /// The number of clusters in the rows' own labels, if those are still a fair clustering of the table.
     pub fn labelled_clusters(&self, options: &FitOptions) -> Option<usize> {
         /// The default number of clusters may have moved by this factor since the rows were labelled.
@@ -176,20 +190,27 @@ impl Sampled {
         (plausible && fits && most_are_labelled).then_some(clusters)
     }
 
-    /// Recovers the model from the labels, in a second scan.
+    /// Recovers the model from the labels, in a second scan. `None` if they come from several models, as they do after
+    /// repairs, and so do not describe one.
     pub fn model_from_labels(
         mut self,
         source: &mut dyn Source,
         options: &FitOptions,
         clusters: usize,
-    ) -> (Model, Queries) {
+    ) -> Option<(Model, Queries)> {
+        /// So many values are kept of the rows that are held out, 4 MB, to try the labels on.
+        const TRIED_VALUES: usize = 1 << 19;
+        let (mut tried, room) = (Vec::new(), TRIED_VALUES / self.summary.dimensions());
         let (queries, bound) = (self.held_out(clusters), self.summary.held_out_bound(clusters));
         let mut from_labels = ModelFromLabels::new(options, clusters, &self.summary, &mut self.rows);
         source.scan(&options.metric, Some(self.summary.dimensions()), &mut |row| {
             if let (Some(row), Some(label)) = (row.vector, row.cluster.filter(|label| *label < clusters)) {
-                from_labels.add(row, label, Some(row_hash(row, options.seed)) <= bound);
+                let is_held_out = Some(row_hash(row, options.seed)) <= bound;
+                from_labels.add(row, label, is_held_out);
+                tried.extend((is_held_out && tried.len() < room).then(|| (row.to_vec(), label)));
             }
         });
-        (from_labels.finish(), queries)
+        let is_sound = |model: &Model| !options.allows_repair() || agrees_with_labels(model, &tried, &workers());
+        Some(from_labels.finish()).filter(is_sound).map(|model| (model, queries))
     }
 }

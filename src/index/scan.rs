@@ -10,6 +10,7 @@ use dbin_core::search::{
 };
 
 use super::masked::MaskedReader;
+use super::needs;
 use super::open::Index;
 
 /// Gives the true distance from the query of a row of the part with this number, or `None` if it is dead or filtered out.
@@ -83,7 +84,8 @@ pub fn search(
 ) -> Result<Vec<Answer>, Superseded> {
     let mut models = Vec::with_capacity(parts.len());
     for Part { index, uses_codes, .. } in parts {
-        let prepared = index.model_for(request)?.filter(|_| *uses_codes);
+        needs::before_search(index)?;
+        let prepared = index.model_for(request, query)?.filter(|_| *uses_codes);
         models.push(prepared.map(|prepared| Ok((prepared, index.stats()?))).transpose()?);
     }
     let count = models.iter().flatten().count().max(1);

@@ -42,7 +42,7 @@ pub trait Source {
     /// Passes the rows through an encoder for the sake of its calibration alone.
     fn show_to(&mut self, encoder: &mut Encoder, transform: &Transform) {
         self.scan(transform.metric(), Some(transform.dimensions()), &mut |row| {
-            row.vector.into_iter().for_each(|vector| encoder.add(row.tid, vector, None, &mut |_, _, _| {}));
+            row.vector.into_iter().for_each(|vector| encoder.show(vector, row.cluster));
         });
     }
 }

@@ -11,14 +11,14 @@ use super::open::Index;
 use super::pages::{Appender, Pages, damaged};
 use crate::pg::buffer::File;
 
-/// Takes the lists' pages in the order of the directory.
+/// Takes the pages of one list after another.
 pub struct StripeWriter<'a> {
     chain: Appender<'a>,
     builder: StripeBuilder,
     /// The body of the page that is being filled.
     body: Vec<u8>,
-    /// For each list so far. The block is 0 while its page is being filled.
-    lists: Vec<Stripes>,
+    /// Each list so far, by number. The block is 0 while its page is being filled.
+    lists: Vec<(usize, Stripes)>,
 }
 
 impl<'a> StripeWriter<'a> {
@@ -34,13 +34,13 @@ impl<'a> StripeWriter<'a> {
             }
             self.write_page();
         }
-        if self.lists.len() == list {
-            self.lists.push(Stripes { offset: self.body.len() as u16, ..Stripes::NONE });
+        if self.lists.last().is_none_or(|last| last.0 != list) {
+            self.lists.push((list, Stripes::new(0, self.body.len() as u16, 0)));
         }
         self.builder.add(block, rows);
         if is_last {
             self.builder.finish(list, false, &mut self.body);
-            self.lists[list].tail_block = block;
+            self.lists.last_mut().expect("just added").1.tail_block = block;
         }
     }
 
@@ -49,23 +49,26 @@ impl<'a> StripeWriter<'a> {
         image.body_mut()[..self.body.len()].copy_from_slice(&self.body);
         self.chain.push(&mut image, self.body.len());
         self.body.clear();
-        self.lists.iter_mut().rev().take_while(|list| !list.exist()).for_each(|list| list.block = self.chain.last);
+        let waiting = self.lists.iter_mut().rev().take_while(|(_, own)| !own.are_stored());
+        waiting.for_each(|(_, own)| own.block = self.chain.last);
     }
 
     pub fn finish(mut self, directory: &mut [DirectoryEntry]) {
-        self.write_page();
-        directory.iter_mut().zip(self.lists).for_each(|(entry, stripes)| entry.stripes = stripes);
+        if !self.body.is_empty() {
+            self.write_page();
+        }
+        self.lists.into_iter().for_each(|(list, stripes)| directory[list].stripes = stripes);
     }
 }
 
 impl Index<'_> {
-    /// Shows a list's stripes, which begin at `first`. `visit` must not read other pages.
+    /// Shows a list's stripes, which begin at `first`, each with its block. `visit` must not read other pages.
     #[inline]
     pub(super) fn read_stripes(
         &self,
         list: List,
         first: Stripes,
-        mut visit: impl FnMut(Stripe),
+        mut visit: impl FnMut(BlockNumber, Stripe),
     ) -> Result<(), Superseded> {
         let (pages, number) = (Pages::new(self.file, &self.meta, Chain::Stripes), self.meta.number_of(list));
         let (mut block, mut offset, mut steps) = (first.block, usize::from(first.offset), 0);
@@ -78,7 +81,7 @@ impl Index<'_> {
             let stripe = Stripe::read(bytes, number, self.meta.filter_columns as usize)
                 .filter(|stripe| stripe.tids.len().div_ceil(capacity).max(1) == stripe.blocks.len())
                 .unwrap_or_else(|| damaged(self.file, format!("block {block} lacks a stripe of list {number}")));
-            visit(stripe);
+            visit(block, stripe);
             if !stripe.continues {
                 return Ok(());
             }

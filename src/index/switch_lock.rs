@@ -11,3 +11,21 @@ pub fn shared<R>(index: &Relation, work: impl FnOnce() -> R) -> R {
 pub fn exclusive<R>(index: &Relation, work: impl FnOnce() -> R) -> R {
     index.with_tuple_lock(TupleLock::Exclusive, work)
 }
+
+/// Runs `switch` with no insert under way, and all earlier ones copied by `catch_up`, which returns how many it found.
+pub fn after_catching_up<S, R>(
+    index: &Relation,
+    state: &mut S,
+    mut catch_up: impl FnMut(&mut S) -> u64,
+    switch: impl FnOnce(&mut S) -> R,
+) -> R {
+    /// Writers wait for the last round, so rounds go on until one has had fewer than so many rows, which take milliseconds, or
+    /// there have been so many.
+    const SHORT_ROUND: u64 = 500;
+    const MAX_ROUNDS: usize = 8;
+    (0..MAX_ROUNDS).find(|_| catch_up(state) < SHORT_ROUND);
+    exclusive(index, || {
+        catch_up(state);
+        switch(state)
+    })
+}

@@ -1,17 +1,18 @@
-//! Removes dead rows. A row never moves to another page, so a search that runs meanwhile misses none.
+//! Removes rows. One never moves to another page, so a search that runs meanwhile misses none.
 
 use dbin_core::format::code::Tid;
 use dbin_core::format::directory::Stripes;
 use dbin_core::format::keys::Key;
-use dbin_core::format::page::{NO_BLOCK, Page};
+use dbin_core::format::page::{List, NO_BLOCK, Page};
 
-use super::insert::Unreported;
+use super::lists::Unreported;
 use super::open::{Index, under_lock};
+use super::pages::record_free_pages;
 use crate::pg::process::vacuum_delay;
 
 /// New rows cannot use the room on pages that a stripe describes. A list gives up its stripes for that room once it is one
 /// part in so many of those pages.
-const WORTHWHILE_ROOM: usize = 4;
+const WORTHWHILE_ROOM: usize = 8;
 
 #[derive(Default)]
 pub struct Counts {
@@ -22,53 +23,60 @@ pub struct Counts {
 /// The caller's lock on the table keeps maintenance out.
 pub fn bulk_delete(index: &Index, mut is_dead: impl FnMut(Tid) -> bool) -> Counts {
     let mut counts = Counts::default();
-    for list in index.meta.lists() {
-        let (pages, stripes) = (index.pages(list), under_lock(index.directory().entry(list)).stripes);
-        let (layout, mut rooms) = (pages.layout(), Vec::new());
-        let (mut block, mut steps) = (index.directory().head(list), 0);
-        let (mut reported, mut removed, mut unreported) = (0, 0, Vec::new());
-        while block != NO_BLOCK {
-            vacuum_delay();
-            pages.count_step(&mut steps, block);
-            // `is_dead` may write to temporary files, so it is asked with no page locked. Only VACUUM takes rows off
-            // a page, so the rows keep their slots.
-            let tids: Vec<Tid> = under_lock(pages.share(block)).image().code_block(layout).tids().collect();
-            let dead: Vec<bool> = tids.into_iter().map(&mut is_dead).collect();
-            let mut page = pages.exclusive(block);
-            if dead.contains(&true) {
-                let before = *page.image();
-                let codes = before.code_block(layout);
-                unreported.push(Unreported::of(&codes.norms[before.opaque().reported.into()..]));
-                let live: Vec<usize> = (0..codes.rows()).filter(|&slot| dead.get(slot) != Some(&true)).collect();
-                removed += codes.rows() - live.len();
-                index.file.edit(&mut page, |image| {
-                    for (to, &from) in live.iter().enumerate() {
-                        let keys: Vec<Key> = codes.keys_of(from).collect();
-                        image.put_row(to, codes.entry(from), codes.code(from, layout.code_size), &keys);
-                    }
-                    image.edit_opaque(|opaque| {
-                        (opaque.count, opaque.reported) = (live.len() as u16, live.len() as u16);
-                        opaque.changes = opaque.changes.saturating_add(1);
-                    });
+    index.meta.lists().for_each(|list| remove_rows(index, list, &mut is_dead, &mut counts));
+    record_free_pages(index.file, &index.meta, 0);
+    counts
+}
+
+/// A page that loses rows becomes one of this generation. A search of an earlier one may not know where they have gone.
+pub fn remove_rows(index: &Index, list: List, mut is_gone: impl FnMut(Tid) -> bool, counts: &mut Counts) {
+    let (pages, stripes) = (index.pages(list), under_lock(index.directory().entry(list)).stripes);
+    let (layout, mut rooms) = (pages.layout(), Vec::new());
+    let (mut block, mut steps) = (index.directory().head(list), 0);
+    let (mut reported, mut removed, mut unreported) = (0, 0, Unreported::default());
+    while block != NO_BLOCK {
+        vacuum_delay();
+        pages.count_step(&mut steps, block);
+        // `is_gone` may write to temporary files, so it is asked with no page locked. Nobody else takes rows off
+        // a page meanwhile, so the rows keep their slots.
+        let tids: Vec<Tid> = under_lock(pages.share(block)).image().code_block(layout).tids().collect();
+        let gone: Vec<bool> = tids.into_iter().map(&mut is_gone).collect();
+        let mut page = pages.exclusive(block);
+        if gone.contains(&true) {
+            let before = *page.image();
+            let codes = before.code_block(layout);
+            unreported.count(&codes.norms[before.opaque().reported.into()..]);
+            let left: Vec<usize> = (0..codes.rows()).filter(|&slot| gone.get(slot) != Some(&true)).collect();
+            removed += (codes.rows() - left.len()) as u32;
+            index.file.edit(&mut page, |image| {
+                for (to, &from) in left.iter().enumerate() {
+                    let keys: Vec<Key> = codes.keys_of(from).collect();
+                    image.put_row(to, codes.entry(from), codes.code(from, layout.code_size), &keys);
+                }
+                image.edit_opaque(|opaque| {
+                    (opaque.count, opaque.reported) = (left.len() as u16, left.len() as u16);
+                    (opaque.generation, opaque.changes) = (index.meta.generation, opaque.changes.saturating_add(1));
                 });
-            }
-            let opaque = page.image().opaque();
-            counts.kept += u64::from(opaque.count);
-            reported += u32::from(opaque.reported);
-            rooms.push((block, pages.capacity - usize::from(opaque.count)));
-            block = opaque.next;
-        }
-        counts.removed += removed as u64;
-        if removed > 0 {
-            let (stripes_stay, insert_block) = place_for_new_rows(&rooms, pages.capacity, stripes);
-            index.directory().edit(list, |entry| {
-                entry.stripes = if stripes_stay { entry.stripes } else { Stripes::NONE };
-                unreported.iter().for_each(|rows| rows.add_to(&mut entry.stats));
-                (entry.stats.present, entry.insert_block) = (reported, insert_block);
             });
         }
+        let opaque = page.image().opaque();
+        counts.kept += u64::from(opaque.count);
+        reported += u32::from(opaque.reported);
+        rooms.push((block, pages.capacity - usize::from(opaque.count)));
+        block = opaque.next;
     }
-    counts
+    counts.removed += u64::from(removed);
+    if removed > 0 {
+        let (stripes_stay, insert_block) = place_for_new_rows(&rooms, pages.capacity, stripes);
+        index.directory().edit(list, |entry| {
+            if !stripes_stay {
+                entry.stripes.abandon();
+            }
+            unreported.add_to(entry);
+            (entry.stats.present, entry.insert_block) = (reported, insert_block);
+            entry.upkeep.unpacked = entry.upkeep.unpacked.saturating_add(removed);
+        });
+    }
 }
 
 /// Whether a list keeps its stripes, and its new insert block. `rooms` has each page's block and free slots.

@@ -4,14 +4,14 @@ use bytemuck::{Pod, Zeroable};
 use dbin_core::format::code::{CodeBlock, IndexEntry, Tid};
 use dbin_core::format::directory::DirectoryEntry;
 use dbin_core::format::keys::{Key, NULL_KEY};
-use dbin_core::format::page::{List, Page};
+use dbin_core::format::page::{List, Meta, Page};
 use dbin_core::format::stripe::{Frame, short_tid};
 use dbin_core::search::Superseded;
 use pgrx::pg_sys::BlockNumber;
 use rustc_hash::FxHashMap;
 
 use super::open::Index;
-use super::pages::damaged;
+use super::pages::{damaged, read_meta};
 use super::source::{IndexedRows, Source};
 use crate::pg::build_scan::BuildScan;
 use crate::pg::process::maintenance_memory;
@@ -46,7 +46,7 @@ fn new_sorter() -> Sorter {
 /// Raises an error at the first fault. Only rows that the snapshot sees are checked, so writers may go on.
 pub fn verify(table: &Relation, relation: &Relation, snapshot: Snapshot) -> Verified {
     Index::with(relation, |before| {
-        let (mut verified, filters) = (Verified { pages: 0, rows: 0, entries: 0 }, before.filters()?);
+        let filters = before.filters()?;
         // The table is read first, and the index opened again: each row that the table shows was in it by then.
         let mut live = new_sorter();
         IndexedRows::new(BuildScan::under(snapshot, table, relation)).scan(
@@ -58,15 +58,14 @@ pub fn verify(table: &Relation, relation: &Relation, snapshot: Snapshot) -> Veri
                 live.push(row.tid, &[&[is_null.into()], bytemuck::cast_slice(&keys), vector])
             },
         );
-        let index = &Index::open(relation);
-        if index.meta.generation_id != before.meta.generation_id && !filters.all().is_empty() {
+        let Listed { index, mut entries, mut verified, radii, stale, most } = Index::with(relation, Listed::read);
+        // Keys are made anew with a whole generation, and so is the metric of a first fit.
+        let is_renewed = index.meta.generations().start() != before.meta.generations().start();
+        if is_renewed && !filters.all().is_empty() || index.generation.metric() != before.generation.metric() {
             return Err(Superseded);
         }
-        index.check_cached_pages()?;
-        let mut entries = read_entries(index, &mut verified)?;
+        let (index, mut next) = (&index, entries.pop());
         index.check_age(snapshot);
-        let radii: Vec<f32> = index.stats()?.clusters.iter().map(|cluster| cluster.radius).collect();
-        let (stale, mut next) = (index.stale_filters()?, entries.pop());
         while let Some((tid, row)) = live.pop() {
             let mut found = 0;
             while let Some((entry, stored)) = next.filter(|entry| entry.0 <= tid) {
@@ -76,13 +75,44 @@ pub fn verify(table: &Relation, relation: &Relation, snapshot: Snapshot) -> Veri
                 }
                 next = entries.pop();
             }
-            if found != 1 {
+            if !(1..=most).contains(&found) {
                 damaged(index.file, format!("row {} is in it {found} times", show_tid(tid)));
             }
             verified.rows += 1;
         }
         Ok(verified)
     })
+}
+
+/// All of one generation.
+struct Listed<'a> {
+    index: Index<'a>,
+    entries: Sorter,
+    verified: Verified,
+    radii: Vec<f32>,
+    stale: u32,
+    /// The entries that a row may have.
+    most: usize,
+}
+
+impl<'a> Listed<'a> {
+    fn read(index: &Index<'a>) -> Result<Self, Superseded> {
+        let mut verified = Verified { pages: 0, rows: 0, entries: 0 };
+        index.check_cached_pages()?;
+        let entries = read_entries(index, &mut verified)?;
+        let radii = index.stats()?.clusters.iter().map(|cluster| cluster.radius).collect();
+        let now = read_meta(index.file);
+        let is_moving =
+            (index.meta.flags | now.flags) & Meta::UNSETTLED != 0 || now.generation != index.meta.generation;
+        Ok(Self {
+            index: index.clone(),
+            entries,
+            verified,
+            radii,
+            stale: index.stale_filters()?,
+            most: 1 + usize::from(is_moving),
+        })
+    }
 }
 
 /// What a list's stripes say of one of its pages.
@@ -110,7 +140,7 @@ fn describe(
 ) -> Result<FxHashMap<BlockNumber, Described>, Superseded> {
     let (mut pages, capacity) = (FxHashMap::default(), index.pages(list).capacity);
     if listed.stripes.exist() {
-        index.read_stripes(list, listed.stripes, |stripe| {
+        index.read_stripes(list, listed.stripes, |_, stripe| {
             let keys = |row: usize| (0..stripe.frames.len()).map(move |column| stripe.short_keys(column)[row]);
             for (first, &block) in (0..).step_by(capacity).zip(stripe.blocks) {
                 let rows = (first..stripe.tids.len().min(first + capacity))
@@ -125,7 +155,8 @@ fn describe(
 /// Every entry by TID. Walking the lists checks their pages.
 fn read_entries(index: &Index, verified: &mut Verified) -> Result<Sorter, Superseded> {
     let mut sorter = new_sorter();
-    for (number, list) in (0_u32..).zip(index.meta.lists()) {
+    for list in index.meta.lists() {
+        let number = index.meta.number_of(list);
         let (listed, pages) = (index.directory().entry(list)?, index.pages(list));
         let (mut described, mut entries) = (describe(index, list, &listed)?, Vec::new());
         let (mut takes_rows, mut has_insert_block) = (!listed.stripes.exist(), false);
@@ -140,7 +171,7 @@ fn read_entries(index: &Index, verified: &mut Verified) -> Result<Sorter, Supers
                 let is_found = is_walked || described.as_ref().is_some_and(|own| own.has(&page, slot, has_changed));
                 let found = Found {
                     entry: page.entry(slot),
-                    list: number,
+                    list: list.number() as u32,
                     is_reachable: (is_found && listed.covers(&keys)).into(),
                 };
                 let code = page.code(slot, pages.layout().code_size);
@@ -171,16 +202,18 @@ fn check_entry(index: &Index, tid: Tid, row: &[u8], stored: &[u8], radii: &[f32]
     let (found, rest) = stored.split_at(size_of::<Found>());
     let (Found { entry, list, is_reachable }, (stored_keys, code)) =
         (bytemuck::pod_read_unaligned(found), rest.split_at(keys_size));
-    let (values, list, mut point) = (bytemuck::pod_collect_to_vec::<_, f64>(values), list as usize, Vec::new());
-    let has_vector = match index.generation.prepared.as_ref().filter(|_| list < index.meta.clusters as usize) {
-        Some(prepared) => {
+    let (values, list, mut point) =
+        (bytemuck::pod_collect_to_vec::<_, f64>(values), List::with_number(list as usize), Vec::new());
+    let has_vector = match index.generation.prepared.as_ref().zip(list.cluster()) {
+        Some((prepared, cluster)) => {
             values.len() == prepared.model.transform.dimensions()
                 && prepared.model.transform.row_to_point(&values, &mut point)
-                && entry.norm <= radii[list]
-                && prepared.quantizer.decodes_to(entry, code, &point, prepared.model.mixture.centroid(list))
+                && entry.norm <= radii[cluster]
+                && prepared.quantizer.decodes_to(entry, code, &point, prepared.model.mixture.centroid(cluster))
         }
-        None => values.is_empty() == (list == index.meta.number_of(List::Null)) && (is_null || !entry.is_surely_null()),
+        None => values.is_empty() == (list == List::Null) && (is_null || !entry.is_surely_null()),
     };
+    let list = index.meta.number_of(list);
     let mut pairs = keys.chunks(size_of::<Key>()).zip(stored_keys.chunks(size_of::<Key>())).enumerate();
     let has_keys = pairs.all(|(column, (own, stored))| own == stored || stale >> column & 1 == 1);
     if !has_vector || !has_keys {

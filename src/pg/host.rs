@@ -57,8 +57,12 @@ impl Host for Backend {
         }
         // SAFETY: it has no arguments.
         let taken = unsafe { libc::sched_getcpu() };
+        let is_background = process::is_background_worker();
         let helper = move || {
             avoid(taken as usize);
+            if is_background {
+                defer_to_queries();
+            }
             work();
         };
         drop(with_signals_blocked(|| thread::Builder::new().spawn_scoped(scope, helper)));
@@ -76,6 +80,13 @@ fn has_room_for_a_thread() -> bool {
         let room = libc::mmap(std::ptr::null_mut(), ROOM, access, kind, -1, 0);
         room != libc::MAP_FAILED && libc::munmap(room, ROOM) == 0
     }
+}
+
+/// Lowers this thread's priority, though not so far that the one which waits for it, with its locks, is kept for long.
+fn defer_to_queries() {
+    const NICENESS: i32 = 10;
+    // SAFETY: on Linux it applies to the calling thread alone. It may be refused.
+    unsafe { libc::nice(NICENESS) };
 }
 
 /// Keeps this thread off a processor. The kernel refuses if the thread may use no other.

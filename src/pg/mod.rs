@@ -22,6 +22,7 @@ pub mod catalog;
 pub mod child;
 mod chunk_tree;
 pub mod clause;
+pub mod commit;
 pub mod custom;
 pub mod datum;
 pub mod encoding;

@@ -13,6 +13,8 @@ use super::relation::{Lock, Relation};
 pub struct Options {
     pub clusters: Option<usize>,
     pub seed: i32,
+    /// `auto_maintain` is off.
+    pub is_manual: bool,
     pub covariance: Option<String>,
     pub weights: Option<String>,
     pub matrix: Option<String>,
@@ -32,6 +34,8 @@ struct Stored {
     length: i32,
     clusters: i32,
     seed: i32,
+    /// A `bool` in its first byte.
+    auto_maintain: [u8; 4],
     /// Offsets from the start of this struct; 0 for an option that is not set.
     texts: [i32; TEXTS.len()],
 }
@@ -39,7 +43,7 @@ struct Stored {
 static KIND: OnceLock<pg_sys::relopt_kind::Type> = OnceLock::new();
 
 pub fn register() {
-    // Options are read only to build: a built index goes by its own pages. So none needs a lock that blocks its use.
+    // Searches and inserts go by the index's own pages, and not by its options. So none needs a lock that blocks its use.
     let lock = Lock::Maintain as i32;
     // SAFETY: the names and descriptions are C strings, which PostgreSQL copies.
     KIND.get_or_init(|| unsafe {
@@ -62,6 +66,8 @@ pub fn register() {
             i32::MAX,
             lock,
         );
+        let description = c"Lets a background worker maintain the index.";
+        pg_sys::add_bool_reloption(kind, c"auto_maintain".as_ptr(), description.as_ptr(), true, lock);
         for (name, description) in TEXTS {
             pg_sys::add_string_reloption(kind, name.as_ptr(), description.as_ptr(), std::ptr::null(), None, lock);
         }
@@ -73,7 +79,8 @@ pub fn register() {
 /// `given` is the argument of an `amoptions` call.
 pub unsafe fn parse(given: Datum, validate: bool) -> *mut pg_sys::bytea {
     let numbers = [c"clusters", c"seed"].map(|name| (name, relopt_type::RELOPT_TYPE_INT));
-    let all = numbers.into_iter().chain(TEXTS.map(|(name, _)| (name, relopt_type::RELOPT_TYPE_STRING)));
+    let all = numbers.into_iter().chain([(c"auto_maintain", relopt_type::RELOPT_TYPE_BOOL)]);
+    let all = all.chain(TEXTS.map(|(name, _)| (name, relopt_type::RELOPT_TYPE_STRING)));
     let entry = |(field, (name, opttype)): (i32, (&CStr, _))| {
         let mut entry = pg_sys::relopt_parse_elt::default();
         (entry.optname, entry.opttype, entry.offset) = (name.as_ptr(), opttype, size_of::<i32>() as i32 * field);
@@ -112,6 +119,6 @@ impl Options {
         let (clusters, seed) = ((stored.clusters > 0).then_some(stored.clusters as usize), stored.seed);
         let [covariance, weights, matrix, calibrated_on] =
             stored.texts.map(|offset| Some(offset).filter(|offset| *offset > 0).and_then(text));
-        Self { clusters, seed, covariance, weights, matrix, calibrated_on }
+        Self { clusters, seed, is_manual: stored.auto_maintain[0] == 0, covariance, weights, matrix, calibrated_on }
     }
 }

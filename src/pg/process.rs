@@ -74,8 +74,17 @@ impl Timestamp {
         Self::default() + origin.elapsed().unwrap_or_default()
     }
 
+    pub fn from_microseconds(microseconds: i64) -> Self {
+        Self(microseconds)
+    }
+
     pub fn microseconds(self) -> i64 {
         self.0
+    }
+
+    /// 0 if that is later.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros((self.0 - earlier.0).max(0) as u64)
     }
 }
 
@@ -91,6 +100,11 @@ impl std::ops::Add<Duration> for Timestamp {
 pub fn database() -> u32 {
     // SAFETY: it is set once, before any query runs.
     unsafe { pg_sys::MyDatabaseId }.to_u32()
+}
+
+pub(super) fn is_background_worker() -> bool {
+    // SAFETY: it is set before any extension runs.
+    unsafe { !pg_sys::MyBgworkerEntry.is_null() }
 }
 
 pub(super) fn parallel_maintenance_workers() -> usize {

@@ -1,12 +1,15 @@
 //! Assigns a table's rows to clusters and codes them, in batches, and calibrates on the way.
 
+use ndarray::Array2;
+
 use crate::calibration::Calibration;
 use crate::format::code::{IndexEntry, Tid};
 use crate::format::directory::ClusterStats;
 use crate::format::page::List;
 use crate::index_stats::IndexStats;
 use crate::prepared::PreparedModel;
-use crate::rows::rows_from;
+use crate::rows::{row_of, rows_from};
+use crate::simd::l2_squared;
 use crate::training::{GroundTruth, calibrate};
 use crate::transform::to_f32;
 use crate::workers::Workers;
@@ -19,10 +22,12 @@ const ROWS_PER_TASK: usize = 128;
 /// Receives a row's list, its entry and its code.
 pub type Sink<'a> = dyn FnMut(List, IndexEntry, &[u8]) + 'a;
 
+/// Rows are either all [added](Self::add) to it, or all [shown](Self::show).
 pub struct Encoder<'a> {
     prepared: &'a PreparedModel,
     workers: &'a Workers,
-    truth: GroundTruth,
+    /// `None` if it is not to calibrate.
+    truth: Option<GroundTruth>,
     clusters: Vec<ClusterStats>,
     /// The batch: each row's TID and its cluster if known, and its point.
     rows: Vec<(Tid, Option<usize>)>,
@@ -34,37 +39,79 @@ impl<'a> Encoder<'a> {
     pub fn new(prepared: &'a PreparedModel, mut truth: GroundTruth, workers: &'a Workers) -> Self {
         workers.host.release_freed();
         truth.keep_minima(prepared.model.mixture.clusters());
+        Self::with(prepared, Some(truth), workers)
+    }
+
+    pub fn without_calibration(prepared: &'a PreparedModel, workers: &'a Workers) -> Self {
+        Self::with(prepared, None, workers)
+    }
+
+    pub(crate) fn with(prepared: &'a PreparedModel, truth: Option<GroundTruth>, workers: &'a Workers) -> Self {
         let clusters = vec![ClusterStats::default(); prepared.model.mixture.clusters()];
         Self { prepared, workers, truth, clusters, rows: Vec::new(), points: Vec::new(), point: Vec::new() }
     }
 
-    /// Takes a row that the metric admits. It goes to `cluster` if that is given, or else by the Bayes rule.
+    /// Takes a row that the metric admits. It goes to `cluster` if that is given, or else by the Bayes rule. A row without a
+    /// point reaches the `sink` at once, and the others later, in order.
     pub fn add(&mut self, tid: Tid, values: &[f64], cluster: Option<usize>, sink: &mut Sink) {
-        if !self.prepared.model.transform.row_to_point(values, &mut self.point) {
-            return sink(List::Uncoded, IndexEntry::without_code(tid), &[]);
-        }
-        self.truth.announce(values, self.rows.len());
-        self.rows.push((tid, cluster));
-        self.points.extend_from_slice(&self.point);
-        if self.points.len() >= BATCH_VALUES || self.rows.len() >= BATCH_ROWS {
+        if !self.enter(tid, values, cluster) {
+            sink(List::Uncoded, IndexEntry::without_code(tid), &[]);
+        } else if self.is_full() {
             self.flush(sink);
         }
     }
 
-    fn flush(&mut self, sink: &mut Sink) {
-        if self.rows.is_empty() {
-            return;
+    /// The same for the calibration's sake alone.
+    pub fn show(&mut self, values: &[f64], cluster: Option<usize>) {
+        if self.enter(0, values, cluster) && self.is_full() {
+            self.flush_shown();
         }
-        let PreparedModel { model, bayes, quantizer, .. } = self.prepared;
-        let (width, code_size) = (model.transform.width(), quantizer.code_size());
-        let points = rows_from(to_f32(&self.points).collect(), width);
+    }
+
+    /// Returns false if the row has no point.
+    fn enter(&mut self, tid: Tid, values: &[f64], cluster: Option<usize>) -> bool {
+        let has_point = self.prepared.model.transform.row_to_point(values, &mut self.point);
+        if has_point {
+            self.truth.iter_mut().for_each(|truth| truth.announce(values, self.rows.len()));
+            self.rows.push((tid, cluster));
+            self.points.extend_from_slice(&self.point);
+        }
+        has_point
+    }
+
+    fn is_full(&self) -> bool {
+        self.points.len() >= BATCH_VALUES || self.rows.len() >= BATCH_ROWS
+    }
+
+    /// The batch's points and their clusters, unless it is empty. The calibration sees them.
+    fn assign(&mut self) -> Option<(Array2<f32>, Vec<u32>)> {
+        self.rows.first()?;
+        let PreparedModel { model, bayes, .. } = self.prepared;
+        let points = rows_from(to_f32(&self.points).collect(), model.transform.width());
         let given = || self.rows.iter().map(|(_, cluster)| cluster.map(|cluster| cluster as u32));
         let clusters: Vec<u32> = given().collect::<Option<_>>().unwrap_or_else(|| {
             let assigned = bayes.assign(&model.mixture, points.view(), self.workers);
             given().zip(assigned).map(|(given, assigned)| given.unwrap_or(assigned)).collect()
         });
-        self.truth.observe(points.view(), &clusters, self.workers);
+        self.truth.iter_mut().for_each(|truth| truth.observe(points.view(), &clusters, self.workers));
+        Some((points, clusters))
+    }
 
+    fn flush_shown(&mut self) {
+        let Some((points, clusters)) = self.assign() else { return };
+        for (i, cluster) in clusters.into_iter().map(|cluster| cluster as usize).enumerate() {
+            let centroid = self.prepared.model.mixture.centroid(cluster);
+            self.clusters[cluster].count(l2_squared(row_of(points.view(), i), centroid).sqrt());
+        }
+        self.rows.clear();
+        self.points.clear();
+    }
+
+    /// Sends `sink` the rows that it has not had yet.
+    pub fn flush(&mut self, sink: &mut Sink) {
+        let Some((_, clusters)) = self.assign() else { return };
+        let PreparedModel { model, quantizer, .. } = self.prepared;
+        let (width, code_size) = (model.transform.width(), quantizer.code_size());
         let mut codes = vec![0; self.rows.len() * code_size];
         let entries = self.workers.map(codes.chunks_mut(ROWS_PER_TASK * code_size).enumerate(), |(chunk, codes)| {
             let mut scratch = Vec::new();
@@ -82,9 +129,15 @@ impl<'a> Encoder<'a> {
         self.points.clear();
     }
 
-    /// Sends the last rows to `sink`, and calibrates.
-    pub fn finish(mut self, sink: &mut Sink) -> (Vec<ClusterStats>, Calibration) {
-        self.flush(sink);
+    /// That of the rows so far.
+    pub(crate) fn truth(&mut self) -> &mut GroundTruth {
+        self.flush_shown();
+        self.truth.as_mut().expect("it was given queries")
+    }
+
+    /// Calibrates for just the rows that it has had. Any that were added must have been flushed.
+    pub fn finish(mut self) -> (Vec<ClusterStats>, Calibration) {
+        self.flush_shown();
         let stats = IndexStats::new(std::mem::take(&mut self.clusters), 0);
         let calibration = self.calibrate(&stats);
         (stats.clusters, calibration)
@@ -92,11 +145,11 @@ impl<'a> Encoder<'a> {
 
     /// Calibrates for an index that holds these rows already, with this `stats`.
     pub fn calibrate(mut self, stats: &IndexStats) -> Calibration {
-        self.flush(&mut |_, _, _| {});
+        self.flush_shown();
         drop((self.rows, self.points));
         self.workers.host.release_freed();
-        let calibration = calibrate(self.prepared, stats, self.truth, self.workers);
+        let calibration = self.truth.map(|truth| calibrate(self.prepared, stats, truth, self.workers));
         self.workers.host.release_freed();
-        calibration
+        calibration.unwrap_or_default()
     }
 }

@@ -1,6 +1,6 @@
 //! How many rows each cluster holds now, and how far that has moved from what was calibrated.
 
-use crate::format::directory::ClusterStats;
+use crate::format::directory::{ClusterStats, Standing, Upkeep};
 use crate::statistics::quantile;
 
 impl ClusterStats {
@@ -10,6 +10,14 @@ impl ClusterStats {
         self.present += 1;
         self.spread += (norm * norm - self.spread) / self.calibrated as f32;
         self.radius = self.radius.max(norm);
+    }
+
+    /// The same cluster with so many rows, those that came or went being like the others.
+    pub fn resized(self, present: u32) -> Self {
+        let factor = f64::from(present) / f64::from(self.present.max(1));
+        let scale = |rows: u32| (f64::from(rows) * factor).round() as u32;
+        let added_squares = self.added_squares * scale(self.added) as f32 / self.added.max(1) as f32;
+        Self { calibrated: scale(self.calibrated), present, added: scale(self.added), added_squares, ..self }
     }
 
     /// `rate` is the rows added for each calibrated one, in a typical cluster.
@@ -44,6 +52,10 @@ impl ClusterStats {
 
 pub struct IndexStats {
     pub clusters: Vec<ClusterStats>,
+    /// By cluster. It is empty while an index is being built.
+    pub upkeep: Vec<Upkeep>,
+    /// The strictness of every search, for a calibration that was made before many clusters were refitted.
+    refitted_strictness: f32,
     /// The clusters that have *drifted*, in order: they hold rows of a new kind, which the calibration does not cover.
     pub drifted: Vec<u32>,
     /// Sums over the clusters.
@@ -68,7 +80,42 @@ impl IndexStats {
             let has_drifted = |own: &ClusterStats| own.has_gained_too_many(rate) || own.has_changed_spread();
             drifted.extend((0..).zip(&clusters).filter(|(_, own)| has_drifted(own)).map(|(cluster, _)| cluster));
         }
-        Self { clusters, drifted, calibrated, present, added, uncoded }
+        Self { clusters, upkeep: Vec::new(), refitted_strictness: 1.0, drifted, calibrated, present, added, uncoded }
+    }
+
+    /// Heeds the repairs since the calibration. See [`Meta::calibrated_clusters`](crate::format::page::Meta).
+    pub fn after_repairs(mut self, upkeep: Vec<Upkeep>, calibrated_clusters: u32) -> Self {
+        /// For a model like the one that was calibrated. One with more clusters or fewer is less like it.
+        const REFITTED_STRICTNESS: f32 = 1.5;
+        let unchecked = (0..).zip(&upkeep).filter(|(_, own)| own.standing() == Standing::Unchecked);
+        self.drifted.extend(unchecked.map(|(cluster, _)| cluster));
+        self.drifted.sort_unstable();
+        self.drifted.dedup();
+        if calibrated_clusters > 0 {
+            let ratio = self.clusters.len() as f32 / calibrated_clusters as f32;
+            self.refitted_strictness = REFITTED_STRICTNESS * ratio.max(ratio.recip());
+        }
+        Self { upkeep, ..self }
+    }
+
+    pub fn standing(&self, cluster: usize) -> Standing {
+        self.upkeep.get(cluster).map_or(Standing::Calibrated, |own| own.standing())
+    }
+
+    /// What repairs add to the strictness of a search that starts in this cluster.
+    pub(crate) fn strictness(&self, cluster: usize) -> f32 {
+        self.refitted_strictness * if let Standing::Checked(own) = self.standing(cluster) { own } else { 1.0 }
+    }
+
+    /// A cluster that has grown since the calibration as those that have not drifted have, as a model for a new one.
+    pub fn typical_cluster(&self) -> ClusterStats {
+        let steady = || (0..self.clusters.len()).filter(|&own| !self.has_drifted(own)).map(|own| &self.clusters[own]);
+        let mean = |count: fn(&ClusterStats) -> u32| {
+            steady().map(|own| u64::from(count(own))).sum::<u64>().div_ceil(steady().count().max(1) as u64) as u32
+        };
+        let calibrated = mean(|own| own.calibrated).max(1);
+        let (present, added) = (mean(|own| own.present).max(calibrated), mean(|own| own.added));
+        ClusterStats { calibrated, present, added, ..ClusterStats::default() }
     }
 
     pub fn has_drifted(&self, cluster: usize) -> bool {

@@ -35,4 +35,5 @@ pub mod summary;
 pub mod target;
 pub mod training;
 pub mod transform;
+pub mod upkeep;
 pub mod workers;

@@ -23,6 +23,8 @@ const MIN_SAMPLE: usize = 4 * MAX_QUERIES;
 const SAMPLE_PER_CLUSTER: usize = 192;
 /// At most one distinct row in so many is held out, which leaves a small table enough to fit.
 pub const ROWS_PER_QUERY: usize = 3;
+/// Each cluster takes a page and a quantized query, which fewer rows do not repay.
+pub(crate) const MIN_CLUSTER_ROWS: f64 = 128.0;
 
 /// Of so many queries, those that train the regression. Thresholds need the larger share, since misses are rare.
 pub(crate) fn training_queries(queries: usize) -> usize {
@@ -48,13 +50,11 @@ fn clusters_per_root(dimensions: usize) -> f64 {
 pub fn default_clusters(rows: u64, dimensions: usize, covariance: Covariance) -> usize {
     /// A full covariance takes many rows to estimate, and d times as long to apply.
     const FULL_PER_ROOT: f64 = 0.25;
-    /// Each cluster takes a page and a quantized query, which fewer rows do not repay.
-    const MIN_ROWS: f64 = 128.0;
     let per_root = match covariance {
         Covariance::Full => FULL_PER_ROOT,
         _ => clusters_per_root(dimensions),
     };
-    (((rows as f64).sqrt() * per_root).min(rows as f64 / MIN_ROWS) as usize)
+    (((rows as f64).sqrt() * per_root).min(rows as f64 / MIN_CLUSTER_ROWS) as usize)
         .clamp(1, covariance.max_clusters(dimensions))
 }
 

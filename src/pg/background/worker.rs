@@ -2,6 +2,7 @@
 //!
 //! A job has at most one worker in a database. A worker never makes anyone wait: see [`yielding`].
 
+use std::cell::Cell;
 use std::ffi::{CStr, c_char};
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use bytemuck::{Pod, Zeroable};
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::segment::Guarded;
-use super::yielding;
+use super::yielding::{self, Wanted};
 use crate::pg::encoding::to_server;
 use crate::pg::ffi;
 use crate::pg::guard::guard;
@@ -67,9 +68,18 @@ pub trait Hooks {
     /// Called about twenty times a second, wherever the work could be cancelled.
     fn poll(&self);
 
-    /// Called as the worker ends, with its database and whether that is by an error or a signal. Its slot is free by then.
-    /// It must not raise an error.
-    fn ended(&self, database: u32, failed: bool);
+    /// Called as the worker ends, with its database. Its slot is free by then. It must not raise an error.
+    fn ended(&self, database: u32, ending: Ending);
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Ending {
+    Returned,
+    GaveUpLocks,
+    /// It is being dropped, renamed, moved or copied.
+    GaveUpDatabase,
+    /// By an error or a signal.
+    Failed,
 }
 
 /// The argument of [`on_exit`].
@@ -77,6 +87,7 @@ struct Running {
     job: Job,
     hooks: &'static dyn Hooks,
     database: u32,
+    ending: Cell<Ending>,
 }
 
 impl Job {
@@ -126,17 +137,18 @@ impl Job {
     /// In the new worker, whose entry was given `argument`: connects as a superuser and runs `work`.
     pub fn work(self, argument: Datum, hooks: &'static dyn Hooks, work: impl FnOnce()) {
         let (database, pid) = (argument.value() as u32, std::process::id() as i32);
-        let running = Box::into_raw(Box::new(Running { job: self, hooks, database }));
+        let running: &'static Running =
+            Box::leak(Box::new(Running { job: self, hooks, database, ending: Ending::Failed.into() }));
         // SAFETY: a worker's start, as `worker_spi` has it. The default handler of SIGTERM would not wait for a safe point.
         unsafe {
-            pg_sys::before_shmem_exit(Some(on_exit), running.into());
+            pg_sys::before_shmem_exit(Some(on_exit), std::ptr::from_ref(running).into());
             ffi::die_at_next_interrupt_check_on_sigterm();
             pg_sys::BackgroundWorkerUnblockSignals();
         }
         let claim =
             |slots: &mut WorkerSlots| slots.slot(database).filter(|slot| slot.pid == 0).map(|slot| slot.pid = pid);
         if self.slots.with(claim).is_none() {
-            return;
+            return running.ending.set(Ending::Returned);
         }
         // SAFETY: called once, and the settings are C strings.
         unsafe {
@@ -146,8 +158,9 @@ impl Job {
                 pg_sys::SetConfigOption(name.as_ptr(), value.as_ptr(), context, source);
             }
         }
-        poll_regularly(Box::leak(Box::new(move || poll(hooks))));
+        poll_regularly(Box::leak(Box::new(move || poll(running))));
         work();
+        running.ending.set(Ending::Returned);
     }
 
     /// In the worker: gives up its slot, unless it has been called since it last asked.
@@ -162,21 +175,22 @@ impl Job {
     }
 }
 
-fn poll(hooks: &dyn Hooks) {
-    if yielding::is_in_the_way() {
+fn poll(Running { hooks, ending, .. }: &Running) {
+    if let Some(wanted) = yielding::wanted() {
+        ending.set(if wanted == Wanted::Database { Ending::GaveUpDatabase } else { Ending::GaveUpLocks });
         // SAFETY: ends the process as a termination would, from a point at which that is allowed.
         unsafe { pg_sys::proc_exit(0) };
     }
     hooks.poll();
 }
 
-unsafe extern "C-unwind" fn on_exit(code: i32, running: Datum) {
+unsafe extern "C-unwind" fn on_exit(_code: i32, running: Datum) {
     // SAFETY: PostgreSQL calls it, with the argument that was never freed.
     unsafe {
         guard(|| {
-            let Running { job, hooks, database } = *running.cast_mut_ptr::<Running>();
-            job.vacate(database, std::process::id() as i32);
-            hooks.ended(database, code != 0);
+            let Running { job, hooks, database, ending } = &*running.cast_mut_ptr::<Running>();
+            job.vacate(*database, std::process::id() as i32);
+            hooks.ended(*database, ending.get());
         });
     }
 }

@@ -2,8 +2,20 @@
 
 use pgrx::pg_sys::{self, LOCKTAG, LockTagType};
 
-pub fn is_in_the_way() -> bool {
-    database_is_wanted() || transaction_is_awaited() || lock_is_wanted()
+use crate::pg::relation::Lock;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wanted {
+    Database,
+    /// A lock that it holds, or the end of its transaction.
+    Lock,
+}
+
+/// What another process wants of this one.
+pub fn wanted() -> Option<Wanted> {
+    database_is_wanted()
+        .then_some(Wanted::Database)
+        .or_else(|| (transaction_is_awaited() || lock_is_wanted()).then_some(Wanted::Lock))
 }
 
 /// DROP DATABASE, a rename, a move and a use as a template each lock the database, and then wait five seconds for its
@@ -30,7 +42,7 @@ fn transaction_is_awaited() -> bool {
     unsafe { pg_sys::IsTransactionState() && !(&raw const (*pg_sys::MyProc).fpVXIDLock).read_volatile() }
 }
 
-/// Whether another process waits to lock a relation that this one reads. `LockHasWaiters` cannot tell for a lock that was
+/// Whether another process waits to lock a relation that this one reads or maintains. `LockHasWaiters` cannot tell for a lock that was
 /// taken by the fast path.
 fn lock_is_wanted() -> bool {
     // SAFETY: the processes and the locks lie in shared memory that is never freed. They are read without the lock
@@ -42,12 +54,15 @@ fn lock_is_wanted() -> bool {
                 (&raw const (*process).waitLock).read_volatile(),
                 (&raw const (*process).waitLockMode).read_volatile(),
             );
-            !lock.is_null() && mode == pg_sys::AccessExclusiveLock as i32 && {
-                let (tag, reading) = ((&raw const (*lock).tag).read_volatile(), pg_sys::AccessShareLock as i32);
+            !lock.is_null() && {
+                let tag = (&raw const (*lock).tag).read_volatile();
                 #[cfg(feature = "pg18")]
-                return pg_sys::LockHeldByMe(&tag, reading, true);
+                let holds = |own: i32| pg_sys::LockHeldByMe(&tag, own, false);
                 #[cfg(not(feature = "pg18"))]
-                return pg_sys::LockHeldByMe(&tag, reading);
+                let holds = |own: i32| pg_sys::LockHeldByMe(&tag, own);
+                // Each of these modes conflicts with the maintainer's, and only the last with the reader's.
+                let (reading, maintaining) = (Lock::Read as i32, Lock::Maintain as i32);
+                mode >= maintaining && holds(maintaining) || mode == Lock::Exclusive as i32 && holds(reading)
             }
         })
     }

@@ -65,7 +65,7 @@ impl Level {
 }
 
 /// The last grid point at which a rising `curve` is within `limit`, if there is one.
-fn last_within(curve: &Curve, limit: f32) -> Option<f32> {
+pub(crate) fn last_within(curve: &Curve, limit: f32) -> Option<f32> {
     let last = curve.partition_point(|value| *value <= limit).checked_sub(1)?;
     Some(last as f32 + curve.get(last + 1).map_or(0.0, |next| (limit - curve[last]) / (next - curve[last])))
 }

@@ -61,6 +61,10 @@ impl<'a, S: Sample> Batches<'a, S> {
         Self { sample, transform, ahead: euclidean.into_iter().zip(counts).collect::<Vec<_>>().into_iter() }
     }
 
+    pub fn under(transform: Transform, sample: &'a mut S) -> Self {
+        Self { sample, transform, ahead: Vec::new().into_iter() }
+    }
+
     pub fn take(&mut self, rows: usize) -> Batch {
         let (mut points, mut weights) = (Vec::with_capacity(rows * self.transform.width()), Vec::new());
         let (mut row, mut point) = (Vec::new(), Vec::new());

@@ -6,7 +6,7 @@ use super::batches::{Batches, Sample};
 use super::em::Em;
 use super::options::FitOptions;
 use super::seeding;
-use crate::mixture::Covariance;
+use crate::mixture::{Covariance, Mixture};
 use crate::model::Model;
 use crate::rows::rows_from;
 use crate::summary::TableSummary;
@@ -41,8 +41,30 @@ pub fn fit(
     memory: usize,
     workers: &Workers,
 ) -> Model {
+    fit_batches(options, summary, Batches::new(sample, summary, options), earlier, memory, workers)
+}
+
+/// The same for some of the rows of a model, whose `transform` is kept.
+pub fn fit_part(
+    options: &FitOptions,
+    summary: &TableSummary,
+    sample: &mut impl Sample,
+    transform: &Transform,
+    memory: usize,
+    workers: &Workers,
+) -> Mixture {
+    fit_batches(options, summary, Batches::under(transform.clone(), sample), None, memory, workers).mixture
+}
+
+fn fit_batches(
+    options: &FitOptions,
+    summary: &TableSummary,
+    mut batches: Batches<impl Sample>,
+    earlier: Option<&Model>,
+    memory: usize,
+    workers: &Workers,
+) -> Model {
     let clusters = options.clusters_for(summary);
-    let mut batches = Batches::new(sample, summary, options);
     let width = batches.transform.width();
     let affordable =
         (memory / (size_of::<f32>() * width + BYTES_PER_POINT)).min((POINTS_PER_CLUSTER * clusters).max(MIN_POINTS));

@@ -3,9 +3,13 @@
 use super::batches::{Batches, Sample};
 use super::moments::{Moments, mixture_of};
 use super::options::FitOptions;
+use crate::mixture::nearest;
 use crate::model::Model;
+use crate::rows::{row_of, rows_from};
+use crate::simd::l2_squared;
 use crate::summary::TableSummary;
 use crate::transform::{Transform, to_f32};
+use crate::workers::Workers;
 
 pub struct ModelFromLabels {
     transform: Transform,
@@ -38,4 +42,16 @@ impl ModelFromLabels {
             seed: self.options.seed,
         }
     }
+}
+
+/// Whether some `rows`, each with its label, are about as near their labels' centroids as they are to any.
+pub fn agrees_with_labels(model: &Model, rows: &[(Vec<f64>, usize)], workers: &Workers) -> bool {
+    /// On the mean squared distance. A centroid that is recovered lies a little apart from the one that gave the labels.
+    const SLACK: f32 = 1.08;
+    let points = rows.iter().flat_map(|(row, _)| model.transform.row_to_clamped_point(row));
+    let (points, mixture) = (rows_from(points.collect(), model.transform.width()), &model.mixture);
+    let squared = |(i, cluster): (usize, usize)| l2_squared(row_of(points.view(), i), mixture.centroid(cluster));
+    let best = nearest(mixture.centroids.view(), points.view(), workers).into_iter().map(|cluster| cluster as usize);
+    rows.iter().map(|row| row.1).enumerate().map(squared).sum::<f32>()
+        <= SLACK * best.enumerate().map(squared).sum::<f32>()
 }

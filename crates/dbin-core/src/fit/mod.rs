@@ -6,9 +6,11 @@ mod em;
 mod from_labels;
 mod moments;
 mod options;
+mod provisional;
 mod seeding;
 
 pub use self::batches::Sample;
-pub use self::driver::fit;
-pub use self::from_labels::ModelFromLabels;
+pub use self::driver::{fit, fit_part};
+pub use self::from_labels::{ModelFromLabels, agrees_with_labels};
 pub use self::options::FitOptions;
+pub use self::provisional::provisional;

@@ -34,6 +34,11 @@ impl FitOptions {
         self.covariance.check_size(self.clusters.unwrap_or(1), dimensions)
     }
 
+    /// Whether some of the clusters can be refitted without the others.
+    pub fn allows_repair(&self) -> bool {
+        self.clusters.is_none() && self.covariance == Covariance::Shared
+    }
+
     pub fn clusters_for(&self, summary: &TableSummary) -> usize {
         self.clusters.unwrap_or_else(|| default_clusters(summary.rows(), summary.dimensions(), self.covariance))
     }

@@ -18,10 +18,11 @@ pub struct DirectoryEntry {
     pub stripes: Stripes,
     /// A bit for each filter column in which a row has had a NULL.
     pub nulls: u32,
+    pub upkeep: Upkeep,
     /// The list's *zone map*: for each filter column, the range of its other keys. Like the radius, it never lags.
     pub zones: [KeyRange; MAX_FILTER_COLUMNS],
 }
-assert_layout!(DirectoryEntry, 288, stats: 0, head: 24, insert_block: 28, stripes: 32, nulls: 44, zones: 48);
+assert_layout!(DirectoryEntry, 304, stats: 0, head: 24, insert_block: 28, stripes: 32, nulls: 44, upkeep: 48, zones: 64);
 
 impl DirectoryEntry {
     /// In version 1.
@@ -35,6 +36,12 @@ impl DirectoryEntry {
         let mut entry = Self::zeroed();
         bytemuck::bytes_of_mut(&mut entry)[..stored.len()].copy_from_slice(stored);
         entry
+    }
+
+    /// Its centroid has just been placed, in a table whose clusters have this size as a rule.
+    pub fn note_fit(&mut self, usual_size: f64) {
+        self.upkeep.fitted_size = (f64::from(self.stats.present) / usual_size) as f32;
+        self.upkeep.fitted_spread = self.stats.spread;
     }
 
     /// Whether the zone map allows for a row with these `keys`.
@@ -86,9 +93,17 @@ impl StoredEntry<'_> {
         self.field(std::mem::offset_of!(DirectoryEntry, head))
     }
 
+    /// Version 1 has zeros for it.
+    fn later_field<T: Pod>(self, offset: usize) -> T {
+        if self.0.len() > DirectoryEntry::FIRST_SIZE { self.field(offset) } else { T::zeroed() }
+    }
+
     pub fn stripes(self) -> Stripes {
-        let is_stored = self.0.len() > DirectoryEntry::FIRST_SIZE;
-        if is_stored { self.field(std::mem::offset_of!(DirectoryEntry, stripes)) } else { Stripes::NONE }
+        self.later_field(std::mem::offset_of!(DirectoryEntry, stripes))
+    }
+
+    pub fn upkeep(self) -> Upkeep {
+        self.later_field(std::mem::offset_of!(DirectoryEntry, upkeep))
     }
 
     /// A filter column's range, and whether it has NULLs too.
@@ -105,22 +120,86 @@ pub struct Stripes {
     /// Of the first.
     pub block: u32,
     pub offset: u16,
-    /// 1 once a row has been added. Such rows are in the *tail*: the last page that the stripes describe, and those after it.
-    pub has_tail: u16,
+    /// 0 as they were written, or one of the constants below.
+    state: u16,
     pub tail_block: u32,
 }
-assert_layout!(Stripes, 12, block: 0, offset: 4, has_tail: 6, tail_block: 8);
+assert_layout!(Stripes, 12, block: 0, offset: 4, state: 6, tail_block: 8);
 
 impl Stripes {
-    /// The list's pages must be read one by one. Block 0 is the meta page.
-    pub const NONE: Self = Self { block: 0, offset: 0, has_tail: 0, tail_block: 0 };
+    /// Rows have been added. They are in the *tail*: the last page that the stripes describe, and those after it.
+    const WITH_TAIL: u16 = 1;
+    /// Rows may be added to any page. The stripes only wait to be freed.
+    const ABANDONED: u16 = 2;
 
-    pub fn exist(self) -> bool {
+    pub fn new(block: u32, offset: u16, tail_block: u32) -> Self {
+        Self { block, offset, state: 0, tail_block }
+    }
+
+    /// Version 1 has none. Block 0 is the meta page.
+    pub fn are_stored(self) -> bool {
         self.block != 0
     }
 
+    /// If not, the list's pages must be read one by one.
+    pub fn exist(self) -> bool {
+        self.are_stored() && self.state != Self::ABANDONED
+    }
+
     pub fn tail(self) -> Option<u32> {
-        (self.has_tail != 0).then_some(self.tail_block)
+        (self.state == Self::WITH_TAIL).then_some(self.tail_block)
+    }
+
+    pub fn open_tail(&mut self) {
+        self.state = self.state.max(Self::WITH_TAIL);
+    }
+
+    pub fn abandon(&mut self) {
+        self.state = Self::ABANDONED;
+    }
+}
+
+/// What maintenance remembers of a list.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Upkeep {
+    /// When its centroid was placed: its rows, over the usual number for a cluster then, and their spread.
+    pub fitted_size: f32,
+    pub fitted_spread: f32,
+    /// Rows added or removed since it was packed.
+    pub unpacked: u32,
+    /// 0 for a cluster that the calibration has seen, [`Self::UNCHECKED`], or the strictness that a check found.
+    standing: u32,
+}
+assert_layout!(Upkeep, 16, fitted_size: 0, fitted_spread: 4, unpacked: 8, standing: 12);
+
+/// How far the calibration holds for a search that starts in a cluster.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Standing {
+    Calibrated,
+    /// A repair has made it, and it counts as drifted.
+    Unchecked,
+    /// It holds with this strictness, as replays of the cluster's own rows have shown.
+    Checked(f32),
+}
+
+impl Upkeep {
+    const UNCHECKED: u32 = u32::MAX;
+
+    pub fn standing(self) -> Standing {
+        match self.standing {
+            0 => Standing::Calibrated,
+            Self::UNCHECKED => Standing::Unchecked,
+            bits => Standing::Checked(f32::from_bits(bits)),
+        }
+    }
+
+    pub fn set_standing(&mut self, standing: Standing) {
+        self.standing = match standing {
+            Standing::Calibrated => 0,
+            Standing::Unchecked => Self::UNCHECKED,
+            Standing::Checked(strictness) => strictness.to_bits(),
+        };
     }
 }
 

@@ -1,8 +1,10 @@
 //! The pages of an index. Values are in the machine's byte order.
 //!
 //! Each page has PostgreSQL's header, a body, and a [`PageOpaque`] at its end. Block 0 is the meta page. Every other page
-//! belongs to a [`Chain`] of linked pages. The chains that the meta page leads to form one *generation*, and the pages of
-//! earlier generations are free.
+//! belongs to a [`Chain`] of linked pages. The chains that the meta page leads to form one *generation*. A repair makes a new
+//! generation that shares most of them with the last.
+
+use std::ops::RangeInclusive;
 
 use bytemuck::{Pod, Zeroable};
 use xxhash_rust::xxh3::xxh3_64;
@@ -30,15 +32,15 @@ pub struct Meta {
     pub generation_id: u64,
     /// The rows when the model was fitted.
     pub fitted: u64,
-    /// Rows added between then and the start of this generation.
+    /// Rows added between then and the last calibration.
     pub added_before: u64,
-    /// Counts the generations in this file, and is on each of their pages.
+    /// Counts the generations in this file.
     pub generation: u32,
     /// The highest generation that has been started.
     pub last_generation: u32,
     /// 0 until the first vector arrives.
     pub dimensions: u32,
-    /// 0 if there is no model.
+    /// 0 until there is a model.
     pub clusters: u32,
     /// The first blocks of these three chains.
     pub model: u32,
@@ -50,14 +52,46 @@ pub struct Meta {
     pub filters: u32,
     /// A bit for each of them whose keys cannot be used: a row came while its type or collation was not the one described.
     pub stale_filters: u32,
+    /// The last generation that was written whole. The pages of earlier ones are free.
+    pub first_generation: u32,
+    /// Like `generation_id`, but new only with the model or the calibration.
+    pub model_id: u64,
+    pub maintenance: Maintenance,
+    /// The bytes of a code in the clusters' lists.
+    pub code_size: u32,
+    /// The clusters that the calibration was made for, if many have been refitted since; otherwise 0.
+    pub calibrated_clusters: u32,
     /// Zeros, which the checksum covers.
-    pub spare: [u32; 13],
+    pub spare: [u32; 4],
 }
 assert_layout!(
     Meta, 128, magic: 0, version: 4, generation_id: 8, fitted: 16, added_before: 24, generation: 32, last_generation: 36,
     dimensions: 40, clusters: 44, model: 48, calibration: 52, directory: 56, flags: 60, filter_columns: 64, filters: 68,
-    stale_filters: 72, spare: 76,
+    stale_filters: 72, first_generation: 76, model_id: 80, maintenance: 88, code_size: 104, calibrated_clusters: 108,
+    spare: 112,
 );
+
+/// The last that was done to an index since its build.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Maintenance {
+    /// In microseconds since the start of the year 2000.
+    pub at: i64,
+    /// A bit for each kind of work. 0 if there has been none.
+    pub work: u32,
+    /// The clusters that it made.
+    pub clusters: u32,
+}
+assert_layout!(Maintenance, 16, at: 0, work: 8, clusters: 12);
+
+impl Maintenance {
+    pub const FITTED: u32 = 1;
+    pub const REPAIRED: u32 = 1 << 1;
+    pub const CALIBRATED: u32 = 1 << 2;
+    pub const CHECKED: u32 = 1 << 3;
+    pub const PACKED: u32 = 1 << 4;
+    pub const SETTLED: u32 = 1 << 5;
+}
 
 impl Meta {
     /// The lists agreed with the table's `cluster_id` when they were written.
@@ -66,13 +100,42 @@ impl Meta {
     pub const FROM_LABELS: u32 = 1 << 1;
     /// The calibration used the user's own queries.
     pub const OWN_QUERIES: u32 = 1 << 2;
+    /// The model is a single cluster round the first row, and serves only to make codes.
+    pub const PROVISIONAL: u32 = 1 << 3;
+    /// Nobody asked for the model, so it does not keep vectors of another length out of a table that is empty again.
+    pub const UNASKED: u32 = 1 << 4;
+    /// A repair is under way, or was cut short. A row may be in two lists, and a page in none.
+    pub const UNSETTLED: u32 = 1 << 5;
 
     pub fn has(&self, flag: u32) -> bool {
         self.flags & flag != 0
     }
 
     pub fn has_model(&self) -> bool {
-        self.clusters > 0
+        self.clusters > 0 && self.model != NO_BLOCK
+    }
+
+    /// Whether the next vector gives it a provisional model.
+    pub fn awaits_model(&self) -> bool {
+        self.clusters == 0 && !self.is_first_version()
+    }
+
+    pub fn is_fitted(&self) -> bool {
+        self.has_model() && !self.has(Self::PROVISIONAL)
+    }
+
+    /// The clusters that users are shown.
+    pub fn fitted_clusters(&self) -> usize {
+        if self.is_fitted() { self.clusters as usize } else { 0 }
+    }
+
+    /// The generations that its pages can have.
+    pub fn generations(&self) -> RangeInclusive<u32> {
+        (if self.is_first_version() { self.generation } else { self.first_generation })..=self.generation
+    }
+
+    pub fn model_id(&self) -> u64 {
+        if self.is_first_version() { self.generation_id } else { self.model_id }
     }
 
     pub fn is_first_version(&self) -> bool {
@@ -84,17 +147,22 @@ impl Meta {
         Chain::Directory { entry_size: if self.is_first_version() { DirectoryEntry::FIRST_SIZE } else { size } }
     }
 
-    /// In the order of the directory.
     pub fn lists(&self) -> impl Iterator<Item = List> + use<> {
-        List::with_vectors(self.clusters as usize).chain([List::Null])
+        List::UNCLUSTERED.into_iter().chain((0..self.clusters as usize).map(List::Cluster))
     }
 
-    pub fn list_count(&self) -> usize {
-        self.number_of(List::Null) + 1
+    /// The entries in the directory. Without a cluster it has one more than there are lists, ready for a provisional model.
+    pub fn entry_count(&self) -> usize {
+        List::UNCLUSTERED.len() + self.clusters.max((!self.is_first_version()).into()) as usize
     }
 
+    /// A list's index in the directory.
     pub fn number_of(&self, list: List) -> usize {
-        list.number(self.clusters as usize)
+        match list {
+            _ if !self.is_first_version() => list.number(),
+            List::Cluster(cluster) => cluster,
+            List::Uncoded | List::Null => self.clusters as usize + list.number(),
+        }
     }
 }
 
@@ -114,13 +182,24 @@ impl List {
         (0..clusters).map(Self::Cluster).chain([Self::Uncoded])
     }
 
-    /// Its index in the directory of an index with so many clusters.
-    pub fn number(self, clusters: usize) -> usize {
+    /// These come first in the directory, so that no list's number depends on how many clusters there are.
+    pub const UNCLUSTERED: [Self; 2] = [Self::Uncoded, Self::Null];
+
+    /// Its index in the directory. Version 1 has [another](Meta::number_of).
+    pub fn number(self) -> usize {
         match self {
-            Self::Cluster(cluster) => cluster,
-            Self::Uncoded => clusters,
-            Self::Null => clusters + 1,
+            Self::Uncoded => 0,
+            Self::Null => 1,
+            Self::Cluster(cluster) => Self::UNCLUSTERED.len() + cluster,
         }
+    }
+
+    pub fn with_number(number: usize) -> Self {
+        Self::UNCLUSTERED.get(number).copied().unwrap_or_else(|| Self::Cluster(number - Self::UNCLUSTERED.len()))
+    }
+
+    pub fn cluster(self) -> Option<usize> {
+        if let Self::Cluster(cluster) = self { Some(cluster) } else { None }
     }
 }
 
@@ -139,6 +218,8 @@ pub enum Chain {
     Filters,
     /// The [stripes](super::stripe) of all the lists, none of which crosses a page's end.
     Stripes,
+    /// A page that a repair has given up.
+    Free,
     /// The rows of the list with this number.
     List { number: usize, layout: RowLayout },
 }
@@ -171,6 +252,7 @@ impl Chain {
             Self::Directory { .. } => u32::MAX - 3,
             Self::Filters => u32::MAX - 4,
             Self::Stripes => u32::MAX - 5,
+            Self::Free => u32::MAX - 6,
             Self::List { number, .. } => number as u32,
         }
     }
@@ -179,7 +261,7 @@ impl Chain {
     pub const fn item_size(self) -> usize {
         match self {
             Self::Meta => size_of::<Meta>(),
-            Self::Model | Self::Calibration | Self::Filters | Self::Stripes => 1,
+            Self::Model | Self::Calibration | Self::Filters | Self::Stripes | Self::Free => 1,
             Self::Directory { entry_size } => entry_size,
             Self::List { layout, .. } => layout.row_size(),
         }
@@ -191,6 +273,7 @@ impl Chain {
 #[repr(C)]
 pub struct PageOpaque {
     pub chain: u32,
+    /// That in which it was added, or last lost rows. A reader of an earlier one must start again.
     pub generation: u32,
     pub next: u32,
     /// The items in the body.

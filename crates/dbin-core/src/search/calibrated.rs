@@ -82,6 +82,8 @@ pub struct CalibratedRule {
     profile: Profile,
     /// The query's share of the allowance under the table's calibration.
     allowance_share: f64,
+    /// For the repairs since that was made.
+    strictness: f32,
     authority: Authority,
     table: QueryThresholds,
     audit: Option<QueryThresholds>,
@@ -101,6 +103,7 @@ impl CalibratedRule {
             is_covered: false,
             profile: ranked.profile(view.prepared),
             allowance_share,
+            strictness: view.stats.strictness(ranked.cluster(0)),
             authority: Authority::Neither,
             table: thresholds(allowance_share),
             audit: view.correction.learned.map(|learned| thresholds(learned.allowance_share(ranked.to_nearest()))),
@@ -225,7 +228,8 @@ impl CalibratedRule {
         )?;
         let for_parts =
             if self.parts > 1 { PARTS_STRICTNESS * (self.parts as f32 / 2.0).powf(PARTS_POWER) } else { 1.0 };
-        Some(threshold.stricter(for_parts * strictness * growth.max(1.0).sqrt() * view.correction.strictness))
+        let for_changes = self.strictness * growth.max(1.0).sqrt();
+        Some(threshold.stricter(for_parts * strictness * for_changes * view.correction.strictness))
     }
 
     /// Stricter for a rare query or ball, and `None` for a ball that is lost in rounding.

@@ -3,6 +3,8 @@
 
 use std::collections::BinaryHeap;
 
+use rustc_hash::FxHashSet;
+
 use super::interface::{LeftOut, Neighbour, Request, Store, Superseded};
 use super::least::{Least, SortKey};
 use crate::calibration::levels::MAX_REPLAYED_K;
@@ -69,6 +71,8 @@ pub struct Pool {
     mode: Mode,
     candidates: Vec<Candidate>,
     nearest: Least<Neighbour>,
+    /// The rows that have been among those. While a repair moves a row, it is in two lists.
+    kept: FxHashSet<Tid>,
     /// A bound on the k-th row's squared distance: by the reranked rows, or by a [radius](Self::narrow).
     proven_bound: f32,
     /// No row beyond it is kept.
@@ -114,6 +118,7 @@ impl Pool {
             mode: Mode::Verified,
             candidates: Vec::with_capacity(FIRST_CAPACITY),
             nearest: Least::new(request.k),
+            kept: FxHashSet::with_capacity_and_hasher(2 * request.k.min(FIRST_CAPACITY), Default::default()),
             proven_bound: f32::INFINITY,
             radius: None,
             new_distances: Vec::new(),
@@ -225,6 +230,10 @@ impl Pool {
             if candidate.is_beyond(self.proven_bound) || self.has_exact_matches() {
                 continue;
             }
+            if self.kept.contains(&candidate.tid) {
+                self.discount();
+                continue;
+            }
             let Some(distance) = store.distance(candidate.tid)? else {
                 self.reject(candidate);
                 continue;
@@ -232,8 +241,12 @@ impl Pool {
             if !self.is_wanted(distance) {
                 continue;
             }
-            self.nearest.offer(Neighbour { distance, tid: candidate.tid });
-            self.new_distances.extend((self.request.parts > 1).then_some(distance));
+            let row = Neighbour { distance, tid: candidate.tid };
+            if self.nearest.greatest().is_none_or(|last| row < last) {
+                self.nearest.offer(row);
+                self.kept.insert(row.tid);
+                self.new_distances.extend((self.request.parts > 1).then_some(distance));
+            }
             if let Some(last) = self.nearest.greatest() {
                 self.bound_by(last.distance);
             }
@@ -250,11 +263,16 @@ impl Pool {
         }
     }
 
-    fn reject(&mut self, candidate: Candidate) {
-        self.rejected_in_ball.push(candidate.sort_key());
+    /// One of the candidates is not one of the k after all.
+    fn discount(&mut self) {
         if let Mode::Optimistic { estimates, .. } = &mut self.mode {
             estimates.size += 1;
         }
+    }
+
+    fn reject(&mut self, candidate: Candidate) {
+        self.rejected_in_ball.push(candidate.sort_key());
+        self.discount();
         if self.rejected.len() <= MAX_LISTED_REJECTIONS {
             self.rejected.push(candidate);
         }

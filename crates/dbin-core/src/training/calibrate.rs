@@ -12,7 +12,7 @@ use super::sample::{Case, Sample};
 use super::wide::wide_levels;
 use crate::calibration::levels::REPLAYED_K;
 use crate::calibration::strata::Member;
-use crate::format::calibration::{Calibration, Coverage, Strata};
+use crate::format::calibration::{Calibration, Coverage, Level, Strata};
 use crate::format::features::{Coefficients, Profile};
 use crate::index_stats::IndexStats;
 use crate::prepared::PreparedModel;
@@ -56,6 +56,28 @@ pub fn calibrate(
         coverage: Some(Coverage::new(profiles, sample.twinned_share(), searches, sample.grouping, strata)),
         wide: wide_levels(&sample, &truth, workers),
     }
+}
+
+/// What `calibration` delivers for other queries, at those of the `ks` that it has replayed: its level, and theirs. Also
+/// returns the independent searches that they are worth.
+pub(crate) fn replay_under<'c>(
+    calibration: &'c Calibration,
+    ks: &[usize],
+    prepared: &PreparedModel,
+    stats: &IndexStats,
+    truth: &mut GroundTruth,
+    workers: &Workers,
+) -> (Vec<(&'c Level, Level)>, f64) {
+    truth.finish(workers);
+    let levels: Vec<&Level> = calibration.levels.iter().filter(|level| ks.contains(&(level.k as usize))).collect();
+    let regressions: Vec<Regression> = levels.iter().map(|level| (level.k as usize, level.coefficients)).collect();
+    let sample = Sample::new(prepared, stats, truth, 0, workers);
+    let [as_new, as_row] = validate(&sample, 0..sample.size(), &regressions, workers);
+    let replayed = |((own, new), row): ((&'c Level, &Outcomes), _)| {
+        (own, new.level_with(Some(row), own.k as usize, own.coefficients))
+    };
+    let searches = as_new.outcomes.first().map_or(0.0, Outcomes::queries);
+    (levels.into_iter().zip(&as_new.outcomes).zip(&as_row.outcomes).map(replayed).collect(), searches)
 }
 
 fn train(sample: &Sample, queries: Range<usize>, ks: &[usize], workers: &Workers) -> Vec<Regression> {

@@ -263,6 +263,21 @@ impl GroundTruth {
         });
     }
 
+    pub(crate) fn queries(&self) -> ArrayView2<'_, f32> {
+        self.queries.view()
+    }
+
+    /// The share of the neighbours so far that are in these clusters.
+    pub(crate) fn share_in(&mut self, clusters: &[bool]) -> f64 {
+        let (mut inside, mut all) = (0, 0);
+        for neighbours in &mut self.neighbours {
+            neighbours.trim();
+            inside += neighbours.found.iter().filter(|found| clusters[usize::from(found.cluster)]).count();
+            all += neighbours.found.len();
+        }
+        inside as f64 / all.max(1) as f64
+    }
+
     /// Puts each query's neighbours in order, nearest first.
     pub(super) fn finish(&mut self, workers: &Workers) {
         workers.for_each(self.neighbours.chunks_mut(QUERIES_PER_TASK), |chunk| {

@@ -13,4 +13,5 @@ mod sample;
 mod wide;
 
 pub use self::calibrate::calibrate;
+pub(crate) use self::calibrate::replay_under;
 pub use self::ground_truth::{DEEP, GroundTruth, Origin};

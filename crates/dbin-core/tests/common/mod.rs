@@ -1,6 +1,6 @@
 //! An index held in memory, built and searched as the extension does it.
 
-#![allow(clippy::disallowed_types)]
+#![allow(clippy::disallowed_types, dead_code, reason = "each test program uses a part of it, outside any server")]
 
 use std::collections::BTreeMap;
 
@@ -19,11 +19,25 @@ use dbin_core::training::{GroundTruth, Origin};
 use dbin_core::workers::Workers;
 
 #[derive(Clone, Default)]
-struct Rows {
+pub struct Rows {
     headers: Vec<RowHeader>,
     norms: Vec<f32>,
     scales: Vec<f32>,
     codes: Vec<u8>,
+}
+
+impl Rows {
+    fn push(&mut self, entry: IndexEntry, code: Vec<u8>) {
+        self.headers.push(entry.header);
+        self.norms.push(entry.norm);
+        self.scales.push(entry.scale);
+        self.codes.extend(code);
+    }
+
+    pub fn block(&self) -> CodeBlock<'_> {
+        let Self { headers, norms, scales, codes } = self;
+        CodeBlock { keys: &[], key_stride: 0, headers, norms, scales, codes }
+    }
 }
 
 pub struct MemoryIndex<'a> {
@@ -31,8 +45,8 @@ pub struct MemoryIndex<'a> {
     pub prepared: PreparedModel,
     pub calibration: Calibration,
     pub stats: IndexStats,
-    /// The clusters, then the uncoded rows.
-    lists: Vec<Rows>,
+    /// By number.
+    pub lists: Vec<Rows>,
 }
 
 struct Sorted<'a>(std::collections::btree_map::IntoValues<u64, (&'a [f64], u64)>);
@@ -63,22 +77,32 @@ impl<'a> MemoryIndex<'a> {
         let queries = held_out.into_iter().map(|(row, _)| row.to_vec());
         let clusters = prepared.model.mixture.clusters();
         let mut coded: Vec<(usize, IndexEntry, Vec<u8>)> = Vec::new();
-        let mut sink = |list: List, entry, code: &[u8]| coded.push((list.number(clusters), entry, code.to_vec()));
+        let mut sink = |list: List, entry, code: &[u8]| coded.push((list.number(), entry, code.to_vec()));
         let mut encoder =
             Encoder::new(&prepared, GroundTruth::new(&prepared.model.transform, queries, Origin::Rows), &workers);
         (0..).zip(rows).for_each(|(id, row)| encoder.add(id, row, None, &mut sink));
-        let (cluster_stats, calibration) = encoder.finish(&mut sink);
+        encoder.flush(&mut sink);
+        let (cluster_stats, calibration) = encoder.finish();
 
         coded.sort_by(|a, b| a.1.norm.total_cmp(&b.1.norm));
-        let mut lists = vec![Rows::default(); clusters + 1];
+        let mut lists = vec![Rows::default(); List::Cluster(clusters).number()];
         for (list, entry, code) in coded {
-            lists[list].headers.push(entry.header);
-            lists[list].norms.push(entry.norm);
-            lists[list].scales.push(entry.scale);
-            lists[list].codes.extend(code);
+            lists[list].push(entry, code);
         }
-        let stats = IndexStats::new(cluster_stats, lists[clusters].headers.len() as u64);
+        let stats = IndexStats::new(cluster_stats, lists[List::Uncoded.number()].headers.len() as u64);
         Self { rows, prepared, calibration, stats, lists }
+    }
+
+    /// Gives a cluster the rows of another as well, as a repair does for a while.
+    pub fn copy_rows(&mut self, from: usize, to: usize) {
+        let (PreparedModel { model, quantizer, .. }, mut point) = (&self.prepared, Vec::new());
+        for header in self.lists[List::Cluster(from).number()].headers.clone() {
+            model.transform.row_to_point(&self.rows[header.tid() as usize], &mut point);
+            let mut code = vec![0; quantizer.code_size()];
+            let entry = quantizer.encode(header.tid(), &point, model.mixture.centroid(to), &mut code, &mut Vec::new());
+            self.stats.clusters[to].count(entry.norm);
+            self.lists[List::Cluster(to).number()].push(entry, code);
+        }
     }
 
     /// Searches among the rows that pass `visible`.
@@ -89,7 +113,7 @@ impl<'a> MemoryIndex<'a> {
         let mut store = MemoryStore { index: self, query, visible };
         match Search::new(view, query, request, &LeftOut::default()) {
             Some(search) => search.run(view, &mut store),
-            None => full_scan(&mut store, self.lists.len() - 1, Mask::NONE, request, &LeftOut::default()),
+            None => full_scan(&mut store, self.stats.clusters.len(), Mask::NONE, request, &LeftOut::default()),
         }
         .expect("nothing rebuilds this index")
     }
@@ -103,8 +127,7 @@ struct MemoryStore<'a> {
 
 impl Store for MemoryStore<'_> {
     fn scan(&mut self, list: List, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded> {
-        let Rows { headers, norms, scales, codes } = &self.index.lists[list.number(self.index.stats.clusters.len())];
-        visit(CodeBlock { keys: &[], key_stride: 0, headers, norms, scales, codes });
+        visit(self.index.lists[list.number()].block());
         Ok(())
     }
 

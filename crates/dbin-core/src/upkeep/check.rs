@@ -1,0 +1,86 @@
+//! Finds the strictness with which a calibration holds for clusters that it has not seen, by replaying some of their rows.
+//!
+//! Those rows' neighbours are looked for in ever more clusters, nearest first, so the work follows the repair and not the table.
+
+use crate::calibration::Calibration;
+use crate::calibration::levels::{MARGIN, last_within};
+use crate::encoder::Encoder;
+use crate::format::calibration::{Curve, threshold_at};
+use crate::index_stats::IndexStats;
+use crate::prepared::PreparedModel;
+use crate::rows::row_of;
+use crate::statistics::wilson_upper;
+use crate::training::{GroundTruth, replay_under};
+use crate::workers::Workers;
+
+/// The first round reads so many of the clusters nearest each query, and each further one twice as many.
+const FIRST_RANKS: usize = 16;
+/// A round that finds less than this share of the neighbours is the last. Those are the farthest of about a thousand.
+const LAST_SHARE: f64 = 0.01;
+const KS: [usize; 3] = [1, 10, 100];
+/// At these, the thresholds of the two samples are compared.
+const ALLOWANCES: [f32; 3] = [0.2, 0.1, 0.05];
+/// Where the queries are too few to compare any.
+const UNVERIFIED_STRICTNESS: f32 = 16.0;
+
+pub struct Check<'a> {
+    prepared: &'a PreparedModel,
+    workers: &'a Workers,
+    /// Is to be shown the rows of each round's clusters.
+    pub encoder: Encoder<'a>,
+    /// By cluster: its best rank for any query, and whether it is in the round at hand.
+    ranks: Vec<usize>,
+    is_in_round: Vec<bool>,
+    /// The ranks below this have had their round.
+    done: usize,
+}
+
+impl<'a> Check<'a> {
+    /// So many queries show a share of misses of 0.05 within a factor of 2.
+    pub const QUERIES: usize = 400;
+
+    pub fn new(prepared: &'a PreparedModel, truth: GroundTruth, workers: &'a Workers) -> Self {
+        let mut ranks = vec![usize::MAX; prepared.model.mixture.clusters()];
+        for query in 0..truth.queries().nrows() {
+            workers.host.check_interrupts();
+            let squared = prepared.squared_distances_to_centroids(row_of(truth.queries(), query));
+            let mut order: Vec<usize> = (0..squared.len()).collect();
+            order.sort_unstable_by_key(|&cluster| squared[cluster].to_bits());
+            order.into_iter().enumerate().for_each(|(rank, cluster)| ranks[cluster] = ranks[cluster].min(rank));
+        }
+        let encoder = Encoder::with(prepared, Some(truth), workers);
+        Self { prepared, workers, encoder, ranks, is_in_round: Vec::new(), done: 0 }
+    }
+
+    /// The clusters whose rows are wanted next.
+    pub fn next_round(&mut self) -> Option<Vec<usize>> {
+        if self.done > 0 && self.encoder.truth().share_in(&self.is_in_round) < LAST_SHARE {
+            return None;
+        }
+        let next = self.ranks.iter().copied().filter(|rank| (self.done..self.ranks.len()).contains(rank)).min()?;
+        let round = self.done..(2 * next).max(FIRST_RANKS);
+        self.is_in_round = self.ranks.iter().map(|rank| round.contains(rank)).collect();
+        self.done = round.end;
+        Some((0..self.ranks.len()).filter(|&cluster| self.is_in_round[cluster]).collect())
+    }
+
+    /// The strictness, which is at least 1.
+    pub fn finish(mut self, calibration: &Calibration, stats: &IndexStats) -> f32 {
+        let truth = self.encoder.truth();
+        if truth.queries().is_empty() {
+            return UNVERIFIED_STRICTNESS;
+        }
+        let (levels, searches) = replay_under(calibration, &KS, self.prepared, stats, truth, self.workers);
+        // A sample without a miss must come out well under an allowance to say anything of it.
+        let allowances =
+            || ALLOWANCES.into_iter().filter(|own| 2.0 * wilson_upper(0.0, searches, MARGIN) <= f64::from(*own));
+        let ratios = |own: &Curve, found: &Curve| -> Vec<f32> {
+            let threshold = |allowance| threshold_at(last_within(found, allowance).unwrap_or(0.0));
+            allowances().filter_map(|limit| Some(threshold_at(last_within(own, limit)?) / threshold(limit))).collect()
+        };
+        let all = levels.iter().flat_map(|(own, found)| {
+            [ratios(&own.miss_rate, &found.miss_rate), ratios(&own.recall_loss, &found.recall_loss)].concat()
+        });
+        all.reduce(f32::max).map_or(UNVERIFIED_STRICTNESS, |ratio| ratio.max(1.0))
+    }
+}

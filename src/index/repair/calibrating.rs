@@ -1,0 +1,71 @@
+//! Calibrates an index as it is, or checks its calibration on the clusters that a repair has made. No row moves.
+
+use dbin_core::encoder::Encoder;
+use dbin_core::format::directory::{ClusterStats, Standing};
+use dbin_core::format::page::{Chain, Meta};
+use dbin_core::prepared::PreparedModel;
+use dbin_core::upkeep::Check;
+
+use super::revision::Revision;
+use crate::index::definition::fit_options;
+use crate::index::listed::ListedRows;
+use crate::index::open::{Index, under_lock};
+use crate::index::sampling::{Purpose, Queries, Sampled};
+use crate::index::source::Source;
+use crate::pg::host::workers;
+use crate::pg::relation::Relation;
+use crate::pg::snapshot::Snapshot;
+
+/// Rows that no fit has seen: a fit of all the clusters, or of any of them, holds out the same ones.
+fn held_out(index: &Index, prepared: &PreparedModel, mut rows: ListedRows, clusters: usize) -> Queries {
+    let (mut options, transform) = (fit_options(index.file.relation), &prepared.model.transform);
+    (options.metric, options.seed) = (transform.metric().clone(), prepared.model.seed);
+    Sampled::scan(&mut rows, &options, Some(transform.dimensions()), Purpose::Calibration).held_out(clusters)
+}
+
+/// On `own_queries`, if they are given.
+pub fn calibrate(table: &Relation, index: &Index, snapshot: Snapshot, own_queries: Option<Queries>) {
+    let (prepared, workers) = (index.fitted_model().expect("it was surveyed"), workers());
+    let (transform, rows) = (&prepared.model.transform, || ListedRows::new(table, index.file.relation, snapshot));
+    let own_flag = if own_queries.is_some() { Meta::OWN_QUERIES } else { 0 };
+    let queries = own_queries.unwrap_or_else(|| held_out(index, prepared, rows(), prepared.model.mixture.clusters()));
+    let mut encoder = Encoder::new(prepared, queries.into_ground_truth(transform), &workers);
+    let before = under_lock(index.stats());
+    rows().show_to(&mut encoder, transform);
+    let (seen, calibration) = encoder.finish();
+
+    let mut revision = Revision::start(index);
+    revision.meta.calibration = revision.store(Chain::Calibration, &calibration.to_bytes());
+    let meta = &mut revision.meta;
+    (meta.calibrated_clusters, meta.flags) = (0, meta.flags & !Meta::OWN_QUERIES | own_flag);
+    meta.added_before += before.added;
+    revision.switch_with(|list, entry| {
+        let Some(cluster) = list.cluster() else { return };
+        let (ClusterStats { calibrated, spread, .. }, before) = (seen[cluster], before.clusters[cluster]);
+        let added = entry.stats.added.saturating_sub(before.added);
+        let added_squares = if added > 0 { (entry.stats.added_squares - before.added_squares).max(0.0) } else { 0.0 };
+        entry.stats = ClusterStats { calibrated, spread, added, added_squares, ..entry.stats };
+        entry.upkeep.set_standing(Standing::Calibrated);
+    });
+    revision.finish(&[]);
+}
+
+/// `clusters` are those that are unchecked.
+pub fn check(table: &Relation, index: &Index, snapshot: Snapshot, clusters: &[usize]) {
+    let (prepared, workers) = (index.fitted_model().expect("it was surveyed"), workers());
+    let rows = |clusters: &[usize]| ListedRows::new(table, index.file.relation, snapshot).in_clusters(clusters);
+    let (transform, mut queries) =
+        (&prepared.model.transform, held_out(index, prepared, rows(clusters), clusters.len()));
+    queries.truncate(Check::QUERIES);
+    let mut check = Check::new(prepared, queries.into_ground_truth(transform), &workers);
+    while let Some(round) = check.next_round() {
+        rows(&round).show_to(&mut check.encoder, transform);
+    }
+    let stats = under_lock(index.stats());
+    let strictness = check.finish(&index.generation.calibration, &stats);
+    index.directory().edit_all(|_, entry| {
+        if entry.upkeep.standing() == Standing::Unchecked {
+            entry.upkeep.set_standing(Standing::Checked(strictness));
+        }
+    });
+}

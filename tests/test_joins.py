@@ -121,3 +121,13 @@ def test_a_query_without_distances_is_given_up_too(db):
     assert through_dbin(db, statement) == []
     assert switch(db, statement) == SWITCH
     assert dbin_scans(db, statement, analyze=True)[0]["Actual Rows"] < len(ROWS) / 10
+
+
+@pytest.mark.parametrize("table", ["items", "parts"])
+def test_no_search_is_made_where_the_other_plan_has_a_costly_bitmap_that_is_empty(db, table):
+    db.execute("CREATE INDEX ON tenants (name); SET LOCAL cpu_index_tuple_cost = 0.1; SET LOCAL enable_seqscan = off")
+    statement = joined("'empty'", table)
+    nodes = plan_nodes(db, statement, analyze=True)
+    assert "Bitmap Heap Scan" in [node["Node Type"] for node in nodes]
+    assert (switch(db, statement), db.execute(statement).fetchall()) == (SWITCH, [])
+    assert [scan["Searches"] for scan in dbin_scans(db, statement, analyze=True) if scan.get("Searches")] == []

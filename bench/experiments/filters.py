@@ -49,7 +49,7 @@ def _ours(db: Connection, passing: Dataset, table: str, own: Filter) -> Row:
     plain, included, indexed = filtered.beside_plain(db, queries, table, *timed)
     bitmap = _bitmap_milliseconds(db, table, own.on(INDEXED))
     with filtered.without_index(db, table):
-        no_index = timed[1].run(db, queries, 1).mean
+        no_btree, no_index = (search.run(db, queries, 1).mean for search in timed)
     checks = [tolerances.check(db, passing, partial(search, suffix)) for suffix in ("", INDEXED)]
     exact = [f"{target.level}: exact" for target in tolerances.TARGETS]
     is_quick = included <= MOST_INCLUDED * plain and indexed <= MOST_INDEXED * plain + bitmap
@@ -58,10 +58,11 @@ def _ours(db: Connection, passing: Dataset, table: str, own: Filter) -> Row:
         "included, ms": included,
         "B-tree, ms": indexed,
         "bitmap, ms": bitmap,
-        "no index, ms": no_index,
+        "included, no index, ms": no_btree,
+        "B-tree, no index, ms": no_index,
         **{name: min(float(check[name] or 0) for check in checks) for name in exact},
         "kept": all(check[MET] for check in checks),
-        "quick": is_quick and max(included, indexed) <= MOST_OVER_NO_INDEX * no_index,
+        "quick": is_quick and max(included / no_btree, indexed / no_index) <= MOST_OVER_NO_INDEX,
     }
 
 

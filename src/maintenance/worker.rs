@@ -174,7 +174,8 @@ impl Worker {
 fn run(index: Oid, job: Job) -> Result<(), Outcome> {
     let (job, mut stepped_at) = (&Mutex::new(job), None);
     loop {
-        let step = |partition, snapshot: Snapshot| job.lock().expect("an error ends the job").take_step(partition, snapshot);
+        let step =
+            |partition, snapshot: Snapshot| job.lock().expect("an error ends the job").take_step(partition, snapshot);
         match in_transaction(index, Lock::Maintain, step) {
             Ok(true) => stepped_at = Some(Instant::now()),
             Err(Outcome::Locked) if stepped_at.is_some_and(|at| at.elapsed() < SHIFT) => pause(INTERVAL),

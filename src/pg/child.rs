@@ -5,6 +5,7 @@ use pgrx::pg_sys::{self, CustomScanState, Plan};
 use super::executor::PlanNode;
 use super::heap::Row;
 use super::nodes::Node;
+use super::streaming::without_bitmaps;
 
 pub struct Child<'q> {
     parent: Node<'q, CustomScanState>,
@@ -21,10 +22,11 @@ impl<'q> Child<'q> {
         parent.plan().children().into_iter().map(move |plan| Self { parent, plan, flags, state: None })
     }
 
-    /// The input of its topmost node with this tag, to be run apart from it. Nodes that workers would share then run alone.
+    /// The input of its topmost node with this tag, to be run apart from it and only in part. Nodes that workers would share
+    /// then run alone.
     pub fn below(&self, tag: pg_sys::NodeTag) -> Option<Self> {
         let mut line = std::iter::successors(Some(self.plan), |plan| plan.outer_child());
-        Some(Self { plan: line.find(|plan| plan.type_ == tag)?.outer_child()?, state: None, ..*self })
+        Some(Self { plan: without_bitmaps(line.find(|plan| plan.type_ == tag)?.outer_child()?), state: None, ..*self })
     }
 
     pub fn begin(&mut self) -> PlanNode<'q> {

@@ -61,6 +61,7 @@ pub mod sortable;
 pub mod sorter;
 pub mod spi;
 pub mod statistics;
+mod streaming;
 pub mod syscache;
 pub mod tid;
 pub mod toast;

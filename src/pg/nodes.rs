@@ -79,7 +79,7 @@ tagged! {
     NullTest: T_NullTest, RelabelType: T_RelabelType, ScalarArrayOpExpr: T_ScalarArrayOpExpr, Var: T_Var,
     WindowFunc: T_WindowFunc, WindowAggPath: T_WindowAggPath, ProjectionPath: T_ProjectionPath,
     IncrementalSortPath: T_IncrementalSortPath, MergeAppendPath: T_MergeAppendPath, NestPath: T_NestPath, AppendPath: T_AppendPath,
-    AggPath: T_AggPath, ProjectSetPath: T_ProjectSetPath,
+    AggPath: T_AggPath, IndexScan: T_IndexScan, ProjectSetPath: T_ProjectSetPath,
     GroupPath: T_GroupPath, UpperUniquePath: T_UpperUniquePath, GatherMergePath: T_GatherMergePath,
     SubqueryScanState: T_SubqueryScanState, TriggerData: T_TriggerData,
 }

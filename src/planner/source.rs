@@ -10,6 +10,7 @@
 use std::mem::ManuallyDrop;
 use std::rc::Rc;
 
+use dbin_core::calibration::MAX_REPLAYED_K;
 use dbin_core::format::code::Tid;
 use dbin_core::mask::Mask;
 use dbin_core::search::Superseded;
@@ -29,6 +30,7 @@ use crate::pg::relation::{Lock, Relation};
 use crate::pg::statistics::{note_entry, note_scan};
 use crate::pg::toast::Detoaster;
 use crate::pg::vector::VectorType;
+use crate::settings;
 
 /// A row that passes the filter.
 #[derive(Clone, Copy)]
@@ -169,16 +171,12 @@ impl<'q> Source<'q> {
     pub fn start(&mut self, pass: Rc<Pass>, bound: Option<usize>) {
         /// A look at so many entries of another index costs little more than beginning it, and may show that no search is needed.
         const GLANCE: usize = 64;
-        /// To visit so many rows, or one for each cluster, takes about as long as to find them by a mask.
-        const MIN_FEW: usize = 256;
         /// An estimate may be so many times too high.
         const DOUBT: usize = 4;
         let Resources { index, other_index, .. } = open(&mut self.resources);
         note_scan(index, self.node.snapshot());
         self.totals.passes += 1;
-        let few = other_index
-            .as_ref()
-            .map(|other| (other.expected_rows, MIN_FEW.max(Index::open(index).meta.clusters as usize)));
+        let few = other_index.as_ref().map(|other| (other.expected_rows, few_rows(&Index::open(index))));
         self.state = Some(State {
             pass,
             plan: Plan::Index,
@@ -391,4 +389,13 @@ fn distance(
 ) -> Option<f64> {
     let (query, _) = pass.query.as_ref().filter(|_| pass.ranking.is_some())?;
     Some(row.apply(operator, detoaster.flatten(row.evaluate(key)?), query.value()))
+}
+
+/// To visit so many rows takes about as long as to find the nearest of them by a mask.
+fn few_rows(index: &Index) -> usize {
+    /// At least this many, and one for each cluster; and so many for each that is scanned, as for the largest ball.
+    const LEAST: usize = 256;
+    const PER_SCANNED: f64 = 3.0;
+    let scanned = index.generation.calibration.expected_share(MAX_REPLAYED_K, settings::target());
+    LEAST.max((f64::from(index.meta.clusters) * (PER_SCANNED * scanned).max(1.0)) as usize)
 }

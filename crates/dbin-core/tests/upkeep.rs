@@ -96,8 +96,9 @@ fn a_border_yields_nearly_all_the_rows_that_a_new_centroid_takes_and_few_others(
             };
             (0..stats.len()).any(|new| stats[new].is_none() && squared(new) < squared(cluster))
         };
-        let listed =
-            (1..count).flat_map(|own| old.lists[List::Cluster(own).number()].block().headers.iter().map(move |row| (own, row.tid())));
+        let listed = (1..count).flat_map(|own| {
+            old.lists[List::Cluster(own).number()].block().headers.iter().map(move |row| (own, row.tid()))
+        });
         let truth: Vec<u64> = listed.filter(|&(cluster, row)| crosses(cluster, row)).map(|(_, row)| row).collect();
         let common = truth.iter().filter(|row| found.contains(row)).count() as f64;
         assert!(truth.len() > 300, "{dimensions} dimensions");

@@ -14,6 +14,7 @@ pub(crate) mod strata;
 mod threshold;
 pub mod twins;
 
+pub use self::levels::MAX_REPLAYED_K;
 pub use self::threshold::WhyExact;
 pub(crate) use self::threshold::{Threshold, Thresholds};
 pub use crate::format::calibration::Calibration;

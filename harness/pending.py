@@ -10,8 +10,10 @@ from psycopg import pq
 from harness.server import Connection
 
 _GOOD = (pq.ExecStatus.COMMAND_OK, pq.ExecStatus.TUPLES_OK, pq.ExecStatus.EMPTY_QUERY)
-_IS_BLOCKED = """SELECT FROM pg_stat_activity
-                 WHERE pid = %s AND (wait_event_type = 'BufferPin' OR cardinality(pg_blocking_pids(pid)) > 0)"""
+# The maintenance worker gives way in a moment, so a wait for that alone does not count.
+_IS_BLOCKED = """SELECT FROM pg_stat_activity WHERE pid = %s AND (wait_event_type = 'BufferPin' OR EXISTS (
+                     SELECT FROM pg_stat_activity other WHERE other.pid = ANY (pg_blocking_pids(pg_stat_activity.pid))
+                         AND other.backend_type <> 'dbin maintenance'))"""
 
 
 class Pending:

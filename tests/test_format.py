@@ -107,6 +107,8 @@ def test_the_same_model_gives_the_same_pages(server, db, case):
     [built] = call(db, "dbin_cluster", case.name, stored.model)
     now, then = chains(pinned.index_file(server, db, built.index).read_bytes()), chains(stored.pages)
     # The meta page has a random number, and the calibration a version of its own. Since version 1, the directory has
-    # longer entries, and the last list marks its NULLs.
-    for chain in then.keys() - {META, CALIBRATION, DIRECTORY, len(stored.model["clusters"]) + 1}:
-        assert now[chain] == then[chain], f"chain {chain:#x}"
+    # longer entries, the null list marks its NULLs, and that and the uncoded list come before the clusters'.
+    clusters = len(stored.model["clusters"])
+    renumbered = {chain: (chain + 2) % (clusters + 2) for chain in range(clusters + 2)}
+    for chain in then.keys() - {META, CALIBRATION, DIRECTORY, clusters + 1}:
+        assert now[renumbered.get(chain, chain)] == then[chain], f"chain {chain:#x}"

@@ -27,10 +27,10 @@ SETUP = """
     CREATE TABLE items (id integer PRIMARY KEY, v real[], note text) WITH (fillfactor = 60)"""
 FILL = "INSERT INTO items (id, v) SELECT i, point(i) FROM generate_series({}, {}) i"
 KEY = "(v[1:public.pause(3 + 0 * id)])"
-# Leaves dead rows for VACUUM, and enough new ones for maintenance to refit.
+# Leaves dead rows for VACUUM, and enough new ones to refit: for the worker in one index, for `maintain` in the other.
 RESET = f"""DROP INDEX IF EXISTS watched, watched_ccnew, watched_ccold;
             TRUNCATE items; {FILL.format(1, 400)}; SELECT dbin_build('items', 'v');
-            CREATE INDEX watched ON items USING dbin ({KEY}); {FILL.format(401, 900)};
+            CREATE INDEX watched ON items USING dbin ({KEY}) WITH (auto_maintain = off); {FILL.format(401, 900)};
             DELETE FROM items WHERE id % 9 = 0"""
 NEAREST = "SELECT array_agg(id::integer ORDER BY id::integer) FROM dbin_knn('{}', '{{0,0,0}}', 20, 1)"
 BY_ORDER = "SELECT array_agg(id ORDER BY id) FROM (SELECT id FROM items ORDER BY {} ({} <-> '{{0,0,0}}') LIMIT 20) s"
@@ -246,7 +246,7 @@ def test_an_operation_under_a_standbys_search(stage, search, name):
 def test_an_operation_on_the_subscriber_while_rows_arrive(stage, name):
     copy = stage.copy
     stage.replicas.wait_for_subscriber(stage.db)
-    copy.execute(f"CREATE INDEX watched ON items USING dbin ({KEY})")
+    copy.execute(f"CREATE INDEX watched ON items USING dbin ({KEY}) WITH (auto_maintain = off)")
     stage.db.execute(FILL.format(901, 1800))
     stage.replicas.wait_for_subscriber(stage.db)
     with stage.connect("first", stage.replicas.subscriber) as a:

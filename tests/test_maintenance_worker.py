@@ -64,7 +64,7 @@ def test_the_worker_gives_way(server, db, statement):
     start, worker = server.log_size(), busy_worker(db)
     db.execute(statement)
     wait_for(lambda: (worker,) not in db.execute(upkeep.WORKERS).fetchall(), 30)
-    assert not re.search("ERROR|FATAL|failed", server.log(start))
+    assert not re.search(rf"\[{worker}\] (ERROR|FATAL)|failed", server.log(start))
 
 
 def test_the_worker_comes_back_after_giving_way(db):

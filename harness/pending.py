@@ -13,7 +13,7 @@ _GOOD = (pq.ExecStatus.COMMAND_OK, pq.ExecStatus.TUPLES_OK, pq.ExecStatus.EMPTY_
 # The maintenance worker gives way in a moment, so a wait for that alone does not count.
 _IS_BLOCKED = """SELECT FROM pg_stat_activity WHERE pid = %s AND (wait_event_type = 'BufferPin' OR EXISTS (
                      SELECT FROM pg_stat_activity other WHERE other.pid = ANY (pg_blocking_pids(pg_stat_activity.pid))
-                         AND other.backend_type <> 'dbin maintenance'))"""
+                         AND other.backend_type IS DISTINCT FROM 'dbin maintenance'))"""
 
 
 class Pending:

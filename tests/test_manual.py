@@ -20,10 +20,10 @@ def blocks(page, language):
         ("README.md", "real[]", ["confidence", "(5 rows)"]),
         ("docs/tutorial-columns.md", "real[]", ["An index will pay", "49500 |     500", "(5 rows)", "(6 rows)"]),
         ("docs/filters.md", "real[]", ["Index Cond: (tenant < 50)", "Bitmap Cond: (author = 3)", "(5 rows)"]),
-        ("docs/tutorial-embeddings.md", "vector", ["Custom Scan (dbin)", "Confidence", "maintenance"]),
+        ("docs/tutorial-embeddings.md", "vector", ["Custom Scan (dbin)", "Confidence", "Run dbin_maintain to refit"]),
     ],
 )
-def test_the_sql_runs_in_a_new_database(server, db, maintained, require_type, page, kind, shown):
+def test_the_sql_runs_in_a_new_database(server, db, require_type, page, kind, shown):
     require_type(kind)
     db.execute("DROP EXTENSION dbin; DROP EXTENSION IF EXISTS vector")
     script = "".join(blocks(page, "sql"))

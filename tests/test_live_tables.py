@@ -86,6 +86,23 @@ def test_doubling_with_rows_of_a_new_kind(db):
     assert_mended(db, rows, queries)
 
 
+@pytest.mark.parametrize("grown", [0, 5000])
+def test_a_dense_new_kind_that_spills_into_clusters_which_have_not_drifted(db, grown):
+    rng = np.random.default_rng(0)
+    old = rng.normal(size=(20_000 + grown, WIDTH)).astype(np.float32)
+    new = (old[0] + rng.normal(0, 0.35, (1800, WIDTH))).astype(np.float32)
+    rows, queries = np.vstack([old, new[300:]]), new[:300]
+    vectors.load(db, "items", rows[:20_000])
+    vectors.load(db, "queries", queries)
+    db.execute("CREATE INDEX ON items USING dbin (v); SET dbin.audit_rate = 0")
+    vectors.append(db, "items", rows[20_000:], first_id=20_000)
+    for k in (10, 100):
+        answers = search_all(db, "items", "queries", k=k, tolerance=0.9)
+        grades = exact.grade(rows, queries, answers.ids, exact.nearest_distances(rows, queries, k))
+        assert Target("tolerance", 0.9).is_kept(grades)
+        assert grown or answers.rows_scanned.mean() < 0.5 * len(rows)
+
+
 def test_growing_tenfold(db):
     rows = usual(30_000)
     vectors.load(db, "items", rows[:3000])

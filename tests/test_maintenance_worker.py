@@ -1,10 +1,9 @@
 """The maintenance worker runs as the owner, gets in nobody's way, and says why when it cannot help."""
 
-import re
-
 import pytest
 
 import samples
+import workers
 from checks import scalar
 from harness import upkeep, vectors
 from harness.audit import wait_for
@@ -21,26 +20,16 @@ def status(db, table="items"):
 
 
 def load_through(db, in_worker):
-    """Loads a table whose index runs the PL/pgSQL `in_worker` for each row that a worker reads."""
     vectors.load(db, "items", ROWS[:0])
-    db.execute(
-        f"""CREATE FUNCTION key(v real[]) RETURNS real[] IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
-                IF current_setting('test.client', true) IS NULL THEN {in_worker}; END IF;
-                RETURN v;
-            END $$;
-            SET test.client = 1; SET dbin.audit_rate = 0; CREATE INDEX items_index ON items USING dbin (key(v))"""
-    )
+    db.execute("SET dbin.audit_rate = 0")
+    workers.index_through(db, in_worker)
     vectors.append(db, "items", ROWS)
-
-
-def sleeping_worker(db):
-    return wait_for(lambda: db.execute(f"{upkeep.WORKERS} AND wait_event = 'PgSleep'").fetchall())[0].pid
 
 
 def busy_worker(db):
     """A worker with ten minutes of work."""
     load_through(db, "PERFORM pg_sleep(0.1)")
-    return sleeping_worker(db)
+    return workers.sleeping(db, upkeep.WORKERS)
 
 
 @pytest.mark.parametrize(
@@ -52,9 +41,8 @@ def busy_worker(db):
         "REINDEX INDEX CONCURRENTLY items_index",
         "TRUNCATE items",
         "ALTER TABLE items ADD note text",
-        "CREATE INDEX ON items (id)",
-        "VACUUM items",
-        "ANALYZE items",
+        "CREATE INDEX CONCURRENTLY ON items (id)",
+        "VACUUM FULL items",
         "CALL dbin_maintain('items')",
         "ALTER INDEX items_index SET (auto_maintain = off)",
         "DROP EXTENSION dbin CASCADE",
@@ -64,7 +52,47 @@ def test_the_worker_gives_way(server, db, statement):
     start, worker = server.log_size(), busy_worker(db)
     db.execute(statement)
     wait_for(lambda: (worker,) not in db.execute(upkeep.WORKERS).fetchall(), 30)
-    assert not re.search(rf"\[{worker}\] (ERROR|FATAL)|failed", server.log(start))
+    assert not [word for word in ("ERROR", "FATAL", "failed") if word in server.log(start)]
+
+
+@pytest.mark.parametrize("statement", ["ANALYZE items", "VACUUM items", "CREATE INDEX ON items (id)"])
+def test_what_usually_follows_a_load_neither_waits_nor_ends_the_work(db, statement):
+    worker = busy_worker(db)
+    db.execute(statement)
+    assert workers.sleeping(db, upkeep.WORKERS) == worker
+
+
+def leave_dead_rows(db):
+    """A snapshot from before does not keep rows that were rolled back."""
+    with db.transaction(force_rollback=True):
+        vectors.append(db, "items", ROWS, first_id=len(ROWS))
+
+
+def test_the_worker_gives_way_to_a_vacuum_that_has_rows_to_remove(db):
+    worker = busy_worker(db)
+    leave_dead_rows(db)
+    db.execute("VACUUM items")
+    assert call(db, "dbin_verify", "items")[0].entries == len(ROWS)
+    wait_for(lambda: (worker,) not in db.execute(upkeep.WORKERS).fetchall(), 30)
+
+
+def test_autovacuum_takes_its_turn_and_the_work_goes_on(server):
+    settings = {"fsync": "off", "autovacuum_naptime": "1s", **upkeep.ON}
+    with Server.throwaway(server.major, settings) as own, own.connect() as db:
+        db.execute("CREATE EXTENSION dbin")
+        db.execute("SELECT pg_advisory_lock(1)")
+        load_through(db, "PERFORM pg_sleep(0.1) FROM pg_locks WHERE locktype = 'advisory'")
+        worker = workers.sleeping(db, upkeep.WORKERS)
+        leave_dead_rows(db)
+        db.execute("SELECT pg_stat_force_next_flush()")
+        waited = """SELECT FROM pg_locks JOIN pg_stat_activity USING (pid)
+                    WHERE backend_type = 'autovacuum worker' AND waitstart < clock_timestamp() - '3s'::interval"""
+        wait_for(lambda: db.execute(waited).rowcount)
+        assert workers.sleeping(db, upkeep.WORKERS) == worker
+        db.execute("SELECT pg_advisory_unlock(1)")
+        wait_for(lambda: scalar(db, "SELECT autovacuum_count FROM pg_stat_user_tables WHERE relname = 'items'"))
+        upkeep.settle(db)
+        assert call(db, "dbin_verify", "items")[0].entries == len(ROWS)
 
 
 def test_the_worker_comes_back_after_giving_way(db):
@@ -82,18 +110,16 @@ def test_readers_and_writers_do_not_wait_for_the_worker(db):
     db.execute("UPDATE items SET id = -id WHERE id < 100; DELETE FROM items WHERE id < 0")
     assert len(call(db, "dbin_knn", "items", ROWS[0])) == 10
     modes = "SELECT array_agg(DISTINCT mode) FROM pg_locks WHERE pid = %s AND relation = 'items'::regclass"
-    assert set(scalar(db, modes, [worker])) - {"AccessShareLock"} == {"ShareUpdateExclusiveLock"}
+    assert scalar(db, modes, [worker]) == ["AccessShareLock"]
 
 
-@pytest.mark.parametrize("statement", ["DROP DATABASE doomed", "CREATE DATABASE copied TEMPLATE doomed"])
+@pytest.mark.parametrize("statement", workers.LETTING_GO)
 def test_the_worker_lets_go_of_its_database(server, db, statement):
-    db.execute("CREATE DATABASE doomed")
-    db.execute("ALTER DATABASE doomed SET dbin.auto_maintain = on")
-    with server.connect("doomed") as doomed:
+    def keep_busy(doomed):
+        doomed.execute("SET dbin.auto_maintain = on; ALTER DATABASE doomed SET dbin.auto_maintain = on")
         busy_worker(doomed)
-    db.execute(statement)
-    for name in ("doomed", "copied"):
-        db.execute(f"DROP DATABASE IF EXISTS {name}")
+
+    workers.assert_lets_go_of_its_database(server, db, statement, keep_busy)
 
 
 @pytest.mark.parametrize("mode", ["smart", "fast"])
@@ -198,3 +224,27 @@ def test_many_partitions_in_many_databases_take_two_workers(server, db):
     assert most <= 2
     for name in names:
         db.execute(f"DROP DATABASE {name}")
+
+
+def test_the_worker_calibrates_on_the_owners_queries_while_they_last(server, db):
+    def basis():
+        upkeep.settle(db)
+        assert status(db).advice == "Nothing to do."
+        return status(db).audit.partition(".")[0]
+
+    rows = samples.sheets(12_000, 8)
+    vectors.load(db, "items", rows[:3000])
+    vectors.load(db, "asked", samples.sheets(500, 8, seed=1) / 2)
+    db.execute("SET dbin.audit_rate = 0; CREATE INDEX items_index ON items USING dbin (v)")
+    call(db, "dbin_calibrate", "items", "asked", "v")
+    vectors.append(db, "items", rows[3000:], first_id=3000)
+    assert "dbin_calibrate" in basis()
+    assert status(db).clusters > 60
+    db.execute("REINDEX INDEX items_index; ANALYZE items")
+    assert "dbin_calibrate" in basis()
+
+    start = server.log_size()
+    db.execute("REINDEX INDEX items_index; DROP TABLE asked; ANALYZE items")
+    assert "the table's own rows" in basis()
+    assert ["are gone" in job for job in upkeep.jobs(server, start)] == [True]
+    assert scalar(db, "SELECT reloptions FROM pg_class WHERE relname = 'items_index'") is None

@@ -5,7 +5,7 @@ import pytest
 
 import samples
 from checks import assert_exact_search, cluster_ids, scalar
-from harness import audit, exact, vectors
+from harness import audit, exact, upkeep, vectors
 from harness.calls import call, search_all
 from harness.promise import SHAPE_ERRORS, Target
 from harness.releases import RELEASED, installed
@@ -68,8 +68,12 @@ def test_an_earlier_commits_database_upgrades(server, db, commit):
     assert np.mean(np.equal(cluster_ids(db), labels)) > 0.999
 
 
-@pytest.mark.parametrize("updated", [False, True], ids=["old catalog", "new catalog"])
-def test_maintenance_calibrates_an_index_of_the_first_release_again(server, updated):
+@pytest.mark.parametrize(
+    ("updated", "maintenance"),
+    [(False, "CALL dbin_maintain()"), (True, "CALL dbin_maintain()"), (False, "SET dbin.auto_maintain = on; ANALYZE")],
+    ids=["old catalog", "new catalog", "the worker"],
+)
+def test_maintenance_calibrates_an_index_of_the_first_release_again(server, updated, maintenance):
     rows, queries = np.tile(samples.sheets(6000, 32), (2, 1)), samples.sheets(600, 32, seed=1)
 
     def grades(db, k):
@@ -97,7 +101,10 @@ def test_maintenance_calibrates_an_index_of_the_first_release_again(server, upda
             new.execute("SET dbin.audit_rate = 0")
             grades(new, 1)
             assert "recalibrate: it was calibrated by dbin 0.1.0" in scalar(new, "SELECT advice FROM dbin_status")
-            new.execute("CALL dbin_maintain()")
+            new.execute("ALTER DATABASE postgres SET dbin.auto_maintain = on")
+            new.execute(maintenance)
+            upkeep.settle(new)
+            assert len(upkeep.jobs(own)) == ("ANALYZE" in maintenance)
             assert scalar(new, "SELECT advice FROM dbin_status") == "Nothing to do."
             assert identity(new) == before
             assert Target("tolerance", 0.95).is_kept(grades(new, 1), SHAPE_ERRORS)

@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 import samples
+import workers
 from checks import assert_exact_search, scalar
 from conftest import new_database
 from harness import audit, vectors
@@ -24,15 +25,8 @@ def status(db):
 
 
 def index_through(db, in_worker):
-    """Indexes an expression that runs the PL/pgSQL `in_worker` for each row that the worker reads."""
     vectors.load(db, "items", ROWS)
-    db.execute(
-        f"""CREATE FUNCTION key(v real[]) RETURNS real[] IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
-                IF current_setting('test.client', true) IS NULL THEN {in_worker}; END IF;
-                RETURN v;
-            END $$;
-            SET test.client = 1; CREATE INDEX items_index ON items USING dbin (key(v))"""
-    )
+    workers.index_through(db, in_worker)
 
 
 def busy_worker(db):
@@ -43,7 +37,7 @@ def busy_worker(db):
         "SET dbin.audit_rate = 1; INSERT INTO items SELECT -g, array_fill(1e20, '{8}') FROM generate_series(1, 500) g"
     )
     search_all(db, "items", "queries")
-    audit.wait_for(lambda: db.execute(f"{audit.WORKERS} AND wait_event = 'PgSleep'").fetchall())
+    return workers.sleeping(db, audit.WORKERS)
 
 
 @pytest.mark.parametrize(
@@ -60,21 +54,15 @@ def busy_worker(db):
     ],
 )
 def test_the_worker_gives_way(server, db, statement):
-    start = server.log_size()
-    busy_worker(db)
+    start, worker = server.log_size(), busy_worker(db)
     db.execute(statement)
-    audit.wait_for(lambda: not db.execute(audit.WORKERS).fetchall(), 30)
+    audit.wait_for(lambda: (worker,) not in db.execute(audit.WORKERS).fetchall(), 30)
     assert "ERROR" not in server.log(start)
 
 
-@pytest.mark.parametrize("statement", ["DROP DATABASE doomed", "CREATE DATABASE copied TEMPLATE doomed"])
+@pytest.mark.parametrize("statement", workers.LETTING_GO)
 def test_the_worker_lets_go_of_its_database(server, db, statement):
-    db.execute("CREATE DATABASE doomed")
-    with server.connect("doomed") as doomed:
-        busy_worker(doomed)
-    db.execute(statement)
-    for name in ("doomed", "copied"):
-        db.execute(f"DROP DATABASE IF EXISTS {name}")
+    workers.assert_lets_go_of_its_database(server, db, statement, busy_worker)
 
 
 def test_the_files_of_what_has_been_dropped_are_removed(server, db, rows):

@@ -116,8 +116,9 @@ impl IndexedTable {
         }
         Unusable::to(&table, &index).inspect(|reason| reason.raise(&table, &index));
         let (tables, shards) = leaves(&table, lock);
-        let mut indexes =
-            index.family(Lock::Read).into_iter().map(|oid| Relation::open(oid, Lock::Read)).collect::<Vec<_>>();
+        // It is on the index that the maintenance worker has its lock.
+        let own = if matches!(lock, Lock::Maintain) { lock } else { Lock::Read };
+        let mut indexes: Vec<_> = index.family(Lock::Read).into_iter().map(|oid| Relation::open(oid, own)).collect();
         let partition = |table: Relation| {
             let i = indexes.iter().position(|index| index.table() == table.oid());
             let i = i.unwrap_or_else(|| no_index(format!("partition \"{}\" has no dbin index", table.name())));

@@ -13,7 +13,7 @@ use crate::audit::ledgers::LedgerRef;
 use crate::audit::serving::CurrentCorrection;
 use crate::index::definition::{access_method, has_other_metric};
 use crate::index::health::{Health, Remedy, expected_share};
-use crate::index::needs::{Unattended, call_if_due, next_task};
+use crate::index::needs::{Unattended, next_task};
 use crate::index::open::Index;
 use crate::pg::access::{hides_rows, unreadable};
 use crate::pg::call::{Call, required};
@@ -23,7 +23,7 @@ use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::syscache::table_of;
 use crate::pg::usable::Unusable;
-use crate::requests::{Request, Requests, Trouble};
+use crate::requests::{self, Request, Requests, Trouble};
 use crate::settings::{self, AuditRate};
 
 /// Dead rows count as filtered ones do, and slow a search. This share is also autovacuum's default.
@@ -68,13 +68,13 @@ enum Obstacle {
 }
 
 impl Obstacle {
-    /// To look at the status is also to call the worker, if it is needed.
-    fn of(relation: &Relation) -> Option<Self> {
+    /// To look at the status is also to call the worker, if work `is_due`.
+    fn of(relation: &Relation, is_due: bool) -> Option<Self> {
         if let Some(why) = Unattended::of(relation) {
             return Some(Self::Unattended(why));
         }
         let Some(requests) = Requests::get() else { return Some(Self::NoMemory) };
-        Index::with(relation, call_if_due).then_some(())?;
+        is_due.then(|| requests::call(relation.oid()))?;
         let request = requests.with(relation.oid(), |request| *request)?;
         Some(Self::Trouble(request.trouble()?, request.into()))
     }
@@ -97,7 +97,7 @@ impl Obstacle {
             Self::Trouble(Trouble::NoWorker, _) => {
                 "Waiting: no background worker was free. Raise max_worker_processes, or run dbin_maintain.".into()
             }
-            Self::Trouble(Trouble::Locked, _) => "Waiting: the table is locked, as by VACUUM or DDL.".into(),
+            Self::Trouble(Trouble::Locked, _) => "Waiting: the table is locked, or being vacuumed.".into(),
             Self::Trouble(Trouble::Failed, request) => {
                 let wait = request.not_before.since(Timestamp::now()).as_secs();
                 format!("Failed: {}. It is tried again in {wait} s or more; or run dbin_maintain.", request.message())
@@ -108,8 +108,8 @@ impl Obstacle {
 
 pub fn dbin_index_maintenance(call: &Call, index: Option<Oid>) {
     let (results, Some(Partition { index, .. })) = (call.rows(), visible(index)) else { return };
-    let obstacle = Obstacle::of(&index);
     let (meta, task) = Index::with(&index, |index| Ok((index.meta, next_task(index, Pace::Still, 0)?)));
+    let obstacle = Obstacle::of(&index, task.is_some());
     let last = Some(meta.maintenance).filter(|own| own.work != 0);
     let is_running = || Requests::get()?.with(index.oid(), |request| request.is_running != 0).filter(|own| *own);
     let pending = task.map(|(_, why)| is_running().map_or(format!("Pending: {why}."), |_| "Running.".into()));
@@ -131,11 +131,13 @@ pub fn dbin_index_status(call: &Call, index: Option<Oid>) {
         ))
     });
     let mut advice: Vec<String> = Vec::new();
-    let obstacle = Obstacle::of(&partition.index);
-    advice.extend(health.need.iter().filter(|_| obstacle.is_some()).map(|(remedy, why)| match remedy {
-        Remedy::Refit => format!("Run dbin_maintain to refit: {why}."),
-        Remedy::Repack => format!("Run dbin_maintain to pack and recalibrate: {why}."),
-    }));
+    let is_due = || Index::with(&partition.index, |index| next_task(index, Pace::Still, 0)).is_some();
+    advice.extend(health.need.iter().filter(|_| Obstacle::of(&partition.index, is_due()).is_some()).map(
+        |(remedy, why)| match remedy {
+            Remedy::Refit => format!("Run dbin_maintain to refit: {why}."),
+            Remedy::Repack => format!("Run dbin_maintain to pack and recalibrate: {why}."),
+        },
+    ));
     advice.extend(
         (health.dead > MAX_DEAD_SHARE)
             .then(|| format!("Run VACUUM: about {:.0}% of the rows are dead.", 100.0 * health.dead)),

@@ -7,7 +7,7 @@ use std::ffi::{c_char, c_void};
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::open::{Index, under_lock};
+use super::open::Index;
 use super::writer::Phase;
 use super::{build, definition, insert, needs, vacuum};
 use crate::pg::buffer::File;
@@ -110,13 +110,12 @@ unsafe extern "C-unwind" fn ambulkdelete(
     unsafe {
         guard(|| {
             let (relation, callback) = (Relation::borrow((*info).index), callback.expect("VACUUM passes a callback"));
-            let index = Index::open_lists(&relation);
             let is_dead = |tid| pg_sys::ffi::pg_guard_ffi_boundary(|| callback(&mut tid::to_pointer(tid), state));
-            let counts = vacuum::bulk_delete(&index, is_dead);
+            let counts = vacuum::bulk_delete(&relation, is_dead);
             if stats.is_null() {
                 stats = pg_sys::palloc0(size_of::<pg_sys::IndexBulkDeleteResult>()).cast();
             }
-            (*stats).num_pages = index.file.blocks();
+            (*stats).num_pages = File::main(&relation).blocks();
             (*stats).num_index_tuples = counts.kept as f64;
             (*stats).tuples_removed += counts.removed as f64;
         })
@@ -129,8 +128,8 @@ unsafe extern "C-unwind" fn amvacuumcleanup(
     info: *mut pg_sys::IndexVacuumInfo,
     stats: *mut pg_sys::IndexBulkDeleteResult,
 ) -> *mut pg_sys::IndexBulkDeleteResult {
-    // SAFETY: the index is open and locked.
-    unsafe { guard(|| under_lock(needs::call_if_due(&Index::open_lists(&Relation::borrow((*info).index))))) };
+    // SAFETY: the index is open and locked. It can be superseded only by a worker that is there already.
+    _ = unsafe { guard(|| needs::call_if_due(&Index::open_lists(&Relation::borrow((*info).index))?)) };
     stats
 }
 

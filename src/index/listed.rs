@@ -1,6 +1,8 @@
 //! Reads the rows that an index lists, while more arrive. These include rows that are not committed yet.
 //!
-//! The caller holds SHARE UPDATE EXCLUSIVE on the table, which keeps out VACUUM, so the lists only grow.
+//! The caller keeps out VACUUM, so the lists only grow.
+
+use std::ops::Range;
 
 use dbin_core::format::code::{CodeBlock, Tid};
 use dbin_core::format::page::List;
@@ -37,6 +39,8 @@ pub struct ListedRows<'a> {
     relation: &'a Relation,
     /// `None` for all.
     pub lists: Option<Vec<List>>,
+    /// Of the table. Rows in others are passed over.
+    pub blocks: Range<BlockNumber>,
     /// Further rows for the next scan.
     pub others: Vec<(List, Vec<Tid>)>,
     /// The next scan leaves the rows from this block of the table on to the one after it. During a load, those have come since
@@ -51,7 +55,8 @@ impl<'a> ListedRows<'a> {
     pub fn new(table: &Relation, relation: &'a Relation, snapshot: Snapshot<'a>) -> Self {
         let columns = [&relation.key_columns(), &relation.index_columns()[1..]].concat();
         let (survivors, follower) = (Survivors::new(table, columns, snapshot), Follower::default());
-        Self { relation, lists: None, others: Vec::new(), horizon: None, filter_sample: None, survivors, follower }
+        let (lists, others, horizon, filter_sample) = Default::default();
+        Self { relation, lists, blocks: 0..BlockNumber::MAX, others, horizon, filter_sample, survivors, follower }
     }
 
     pub fn in_clusters(self, clusters: &[usize]) -> Self {
@@ -69,7 +74,8 @@ impl<'a> ListedRows<'a> {
         };
         for list in self.lists.clone().unwrap_or_else(|| index.meta.lists().collect()) {
             fresh.clear();
-            self.follower.scan(&index, list, |rows, first| fresh.extend(rows.tids().skip(first)));
+            let is_wanted = |tid: &Tid| self.blocks.contains(&block_of(*tid));
+            self.follower.scan(&index, list, |rows, first| fresh.extend(rows.tids().skip(first).filter(is_wanted)));
             push(list, &fresh);
         }
         earlier.into_iter().for_each(|(list, tids)| push(list, &tids));

@@ -1,6 +1,6 @@
 //! Writes an index again, whole, while it is being read and written.
 //!
-//! The caller holds SHARE UPDATE EXCLUSIVE on the table. The rows are coded into a new generation, those that arrived meanwhile
+//! The caller keeps out VACUUM and other maintenance. The rows are coded into a new generation, those that arrived meanwhile
 //! are copied over, and one write of the meta page makes the switch. Until then an error or a crash leaves only free pages behind.
 
 use std::rc::Rc;

@@ -26,6 +26,7 @@ pub mod source;
 mod stripes;
 mod switch_lock;
 mod vacuum;
+pub mod vacuum_lock;
 pub mod vectors;
 pub mod verify;
 mod writer;

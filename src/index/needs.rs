@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
+use dbin_core::fit::allows_repair;
 use dbin_core::format::page::{Maintenance, Meta};
 use dbin_core::index_stats::IndexStats;
-use dbin_core::mixture::Covariance;
 use dbin_core::search::Superseded;
 use dbin_core::upkeep::{Cause, Pace, SMALL_TABLE, Survey};
 
@@ -65,8 +65,7 @@ pub fn next_task(index: &Index, pace: Pace, done: u32) -> Result<Option<(Task, S
     }
     let is_repairable = meta.clusters >= MIN_REPAIRED_CLUSTERS
         && stats.present >= SMALL_TABLE
-        && prepared.model.mixture.covariance == Covariance::Shared
-        && Options::of(index.file.relation).clusters.is_none();
+        && allows_repair(Options::of(index.file.relation).clusters, prepared.model.mixture.covariance);
     let refitting = is_first.then(|| survey.to_refit()).flatten().map(|(clusters, cause)| {
         let task = match survey.is_extensive(&clusters) {
             is_extensive if is_repairable => Task::Refit { clusters, is_extensive },
@@ -121,7 +120,7 @@ impl Unattended {
 }
 
 /// Returns whether it has called the worker.
-pub fn call_if_due(index: &Index) -> Result<bool, Superseded> {
+pub(super) fn call_if_due(index: &Index) -> Result<bool, Superseded> {
     let relation = index.file.relation;
     let is_due = Unattended::of(relation).is_none() && next_task(index, Pace::Still, 0)?.is_some();
     if is_due {

@@ -91,15 +91,11 @@ impl<'a> Index<'a> {
         Self::with(relation, |index| Ok(index.clone()))
     }
 
-    /// For VACUUM, which must not fail for want of a metric. The caller's lock keeps maintenance out.
-    pub(super) fn open_lists(relation: &'a Relation) -> Self {
+    /// For VACUUM, which must not fail for want of a metric.
+    pub(super) fn open_lists(relation: &'a Relation) -> Result<Self, Superseded> {
         let file = File::main(relation);
         let meta = read_meta(file);
-        under_lock(if meta.has_model() {
-            Self::cached(file, meta)
-        } else {
-            Self::read(file, meta, Extent::ForSearch, None, None)
-        })
+        if meta.has_model() { Self::cached(file, meta) } else { Self::read(file, meta, Extent::ForSearch, None, None) }
     }
 
     /// Runs `read` on the current generation, again if maintenance replaces that meanwhile.

@@ -18,16 +18,16 @@ pub enum Opened {
     Gone,
 }
 
-/// It and its table get this `lock`.
+/// It gets this `lock`, and its table a reader's.
 pub fn open_at_once(oid: Oid, lock: Lock) -> Opened {
     let Some(table) = table_of(oid) else { return Opened::Gone };
-    if !lock.take_at_once(table) || !lock.take_at_once(oid) {
+    if !Lock::Read.take_at_once(table) || !lock.take_at_once(oid) {
         return Opened::Busy;
     }
     let is_ours = |index: &Relation| {
         index.kind() == Kind::Index && index.access_method() == access_method() && index.table() == table
     };
-    match (Relation::try_open(table, lock), Relation::try_open(oid, lock).filter(is_ours)) {
+    match (Relation::try_open(table, Lock::Read), Relation::try_open(oid, lock).filter(is_ours)) {
         (Some(table), Some(index)) if Unusable::to(&table, &index).is_none() => Opened::Ready { table, index },
         _ => Opened::Gone,
     }

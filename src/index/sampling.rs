@@ -1,6 +1,6 @@
 //! One scan of a source, and what follows from it: a model, and the queries that will calibrate it.
 
-use dbin_core::fit::{FitOptions, ModelFromLabels, Sample, agrees_with_labels, fit, fit_part};
+use dbin_core::fit::{FitOptions, ModelFromLabels, Sample, agrees_with_labels, allows_repair, fit, fit_part};
 use dbin_core::limits::MAX_CLUSTERS;
 use dbin_core::mixture::Mixture;
 use dbin_core::model::Model;
@@ -210,7 +210,9 @@ impl Sampled {
                 tried.extend((is_held_out && tried.len() < room).then(|| (row.to_vec(), label)));
             }
         });
-        let is_sound = |model: &Model| !options.allows_repair() || agrees_with_labels(model, &tried, &workers());
+        let is_sound = |model: &Model| {
+            !allows_repair(options.clusters, options.covariance) || agrees_with_labels(model, &tried, &workers())
+        };
         Some(from_labels.finish()).filter(is_sound).map(|model| (model, queries))
     }
 }

@@ -1,15 +1,16 @@
 //! The lock that keeps maintenance from switching generations under an insert. Readers never take it.
 
-use crate::pg::relation::{Relation, TupleLock};
+use crate::pg::relation::Relation;
+use crate::pg::tuple_lock::TupleLock;
 
 /// An insert holds it for one row, from opening the generation to writing the row.
 pub fn shared<R>(index: &Relation, work: impl FnOnce() -> R) -> R {
-    index.with_tuple_lock(TupleLock::Share, work)
+    TupleLock::Share.hold(index, work)
 }
 
 /// While `work` runs, no insert is under way.
 pub fn exclusive<R>(index: &Relation, work: impl FnOnce() -> R) -> R {
-    index.with_tuple_lock(TupleLock::Exclusive, work)
+    TupleLock::Exclusive.hold(index, work)
 }
 
 /// Runs `switch` with no insert under way, and all earlier ones copied by `catch_up`, which returns how many it found.

@@ -8,7 +8,9 @@ use dbin_core::format::page::{List, NO_BLOCK, Page};
 use super::lists::Unreported;
 use super::open::{Index, under_lock};
 use super::pages::record_free_pages;
+use super::vacuum_lock;
 use crate::pg::process::vacuum_delay;
+use crate::pg::relation::Relation;
 
 /// New rows cannot use the room on pages that a stripe describes. A list gives up its stripes for that room once it is one
 /// part in so many of those pages.
@@ -20,12 +22,13 @@ pub struct Counts {
     pub removed: u64,
 }
 
-/// The caller's lock on the table keeps maintenance out.
-pub fn bulk_delete(index: &Index, mut is_dead: impl FnMut(Tid) -> bool) -> Counts {
-    let mut counts = Counts::default();
-    index.meta.lists().for_each(|list| remove_rows(index, list, &mut is_dead, &mut counts));
-    record_free_pages(index.file, &index.meta, 0);
-    counts
+pub fn bulk_delete(relation: &Relation, mut is_dead: impl FnMut(Tid) -> bool) -> Counts {
+    vacuum_lock::for_vacuum(relation, || {
+        let (index, mut counts) = (under_lock(Index::open_lists(relation)), Counts::default());
+        index.meta.lists().for_each(|list| remove_rows(&index, list, &mut is_dead, &mut counts));
+        record_free_pages(index.file, &index.meta, 0);
+        counts
+    })
 }
 
 /// A page that loses rows becomes one of this generation. A search of an earlier one may not know where they have gone.

@@ -12,6 +12,7 @@ use crate::index::maintain::{Caller, note_maintenance, renew};
 use crate::index::needs::{Task, next_task};
 use crate::index::open::Index;
 use crate::index::repair::{self, Refit};
+use crate::index::vacuum_lock::for_worker;
 use crate::pg::background::worker::processor_time;
 use crate::pg::error::log;
 use crate::pg::snapshot::Snapshot;
@@ -41,16 +42,16 @@ impl Job {
     }
 
     /// Returns false if it has ended instead.
-    pub fn take_step(&mut self, partition: Partition, snapshot: Snapshot) -> bool {
+    pub fn take_step(&mut self, partition: Partition) -> bool {
         let Partition { table, index: relation } = &partition;
         let (index, mut queries) = (Index::open(relation), OwnQueries::None);
         let remainder = match self.remainder.take().filter(|(_, id)| *id == index.meta.generation_id) {
             Some((Remainder::Refit(mut refit), _)) => {
-                refit.take_step(table, &index, snapshot);
+                for_worker(table, relation, |snapshot| refit.take_step(table, &index, snapshot));
                 (!refit.is_done()).then_some(Remainder::Refit(refit))
             }
             Some((Remainder::Pack(mut clusters), _)) => {
-                repair::pack(&index, &mut clusters);
+                for_worker(table, relation, |_| repair::pack(&index, &mut clusters));
                 (!clusters.is_empty()).then_some(Remainder::Pack(clusters))
             }
             None => {
@@ -58,7 +59,7 @@ impl Job {
                     self.report(&index);
                     return false;
                 };
-                self.begin(task, &partition, &index, snapshot, &mut queries)
+                self.begin(task, &partition, &index, &mut queries)
             }
         };
         self.remainder = remainder.map(|own| (own, Index::open(relation).meta.generation_id));
@@ -82,29 +83,30 @@ impl Job {
         task: Task,
         partition: &Partition,
         index: &Index,
-        snapshot: Snapshot,
         queries: &mut OwnQueries,
     ) -> Option<Remainder> {
         let (table, relation) = (&partition.table, &partition.index);
         let mut own_queries = || {
-            *queries = OwnQueries::read(partition);
+            *queries = Snapshot::briefly(table, |_| OwnQueries::read(partition));
             queries.take()
         };
         match task {
-            Task::Settle => repair::settle(index),
+            Task::Settle => for_worker(table, relation, |_| repair::settle(index)),
             Task::Renew(remedy) => {
-                self.clusters = renew(table, relation, snapshot, remedy, own_queries(), Caller::Worker).clusters
+                let renew =
+                    |snapshot: Snapshot| renew(table, relation, snapshot, remedy, own_queries(), Caller::Worker);
+                self.clusters = for_worker(table, relation, renew).clusters
             }
             Task::Refit { clusters, is_extensive } => {
-                let Some(refit) = Refit::plan(table, index, snapshot, &clusters, is_extensive) else {
+                let Some(refit) = Refit::plan(table, index, &clusters, is_extensive) else {
                     self.work = Task::Renew(Remedy::Refit).work();
-                    return self.begin(Task::Renew(Remedy::Refit), partition, index, snapshot, queries);
+                    return self.begin(Task::Renew(Remedy::Refit), partition, index, queries);
                 };
                 self.clusters = refit.clusters() as u32;
                 return Some(Remainder::Refit(refit.into()));
             }
-            Task::Calibrate => repair::calibrate(table, index, snapshot, own_queries()),
-            Task::Check(clusters) => repair::check(table, index, snapshot, &clusters),
+            Task::Calibrate => repair::calibrate(table, index, own_queries()),
+            Task::Check(clusters) => repair::check(table, index, &clusters),
             Task::Pack(clusters) => return Some(Remainder::Pack(clusters)),
         }
         None

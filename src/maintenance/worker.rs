@@ -14,13 +14,13 @@ use crate::functions::indexed_table::Partition;
 use crate::index::needs::{Unattended, next_task};
 use crate::index::open::Index;
 use crate::index::opening::{Opened, open_at_once};
+use crate::index::vacuum_lock;
 use crate::pg::background::worker::{Ending, Hooks, pause, transaction};
 use crate::pg::error::log;
 use crate::pg::guard::attempt;
 use crate::pg::owner::as_owner;
 use crate::pg::process::{Timestamp, database};
-use crate::pg::relation::{Lock, Relation};
-use crate::pg::snapshot::Snapshot;
+use crate::pg::relation::Lock;
 use crate::requests::{HORIZON, Request, Requests, Trouble};
 
 /// Between two looks at an index, and between two looks for requests.
@@ -68,24 +68,30 @@ impl Hooks for Worker {
     /// Calls the next worker, for whichever database has waited longest.
     fn ended(&self, database: u32, ending: Ending) {
         let next = self.requests.table.with(|table| {
-            let current = self.current.get();
-            current
-                .and_then(|index| table.find(database, index))
-                .into_iter()
-                .for_each(|request| request.is_running = 0);
-            match (ending, current.and_then(|index| table.find(database, index))) {
-                (Ending::Failed, Some(request)) => _ = request.note_failure("the worker was stopped"),
-                (Ending::GaveUpLocks, Some(request)) => request.not_before = Timestamp::now() + INTERVAL,
+            match self.current.get().map(|index| table.find(database, index)) {
+                Some(Some(request)) => {
+                    request.is_running = 0;
+                    match ending {
+                        Ending::Failed => _ = request.note_failure("the worker was stopped"),
+                        Ending::GaveUpLocks => request.not_before = Timestamp::now() + INTERVAL,
+                        Ending::Returned | Ending::GaveUpDatabase => {}
+                    }
+                }
                 // A worker that cannot start, as in a database that has been dropped, must not be called for ever.
-                (Ending::Failed, None) => table.of_database(database).filter(|own| own.calls > 0).for_each(|request| {
-                    request.note_failure("the worker was stopped, or could not start");
-                    request.calls = 0;
-                }),
+                _ if ending == Ending::Failed => {
+                    table.of_database(database).filter(|own| own.calls > 0).for_each(|request| {
+                        request.note_failure("the worker was stopped, or could not start");
+                        request.calls = 0;
+                    })
+                }
                 _ => {}
             }
+            // Another database's worker would otherwise call one to a database that is gone. If it stays, its next use calls again.
+            if ending == Ending::GaveUpDatabase {
+                table.of_database(database).for_each(|request| request.calls = 0);
+            }
             let other = table.first(|other| other != database);
-            let own = table.first(|own| own == database && ending != Ending::GaveUpDatabase);
-            [other, own]
+            [other, table.first(|own| own == database)]
         });
         next.into_iter().flatten().for_each(|(database, ..)| self.requests.call_worker(database));
     }
@@ -141,15 +147,17 @@ impl Worker {
     fn look_after(&self, index: Oid) -> Result<(), Outcome> {
         // Whether the index needs work at a pace, and its changes.
         let look = |pace: Pace| {
-            in_transaction(index, Lock::Read, move |partition, _| {
-                Index::with(&partition.index, |index| Ok((next_task(index, pace, 0)?.is_some(), changes(index)?)))
-            })
+            in_transaction(index, Lock::Read, move |Partition { index, .. }| {
+                let seen = Index::with(&index, |index| Ok((next_task(index, pace, 0)?.is_some(), changes(index)?)));
+                // Another index can use the time that VACUUM takes.
+                Some(seen).filter(|_| !seen.0 || vacuum_lock::is_free(&index)).ok_or(Outcome::Locked)
+            })?
         };
         let (is_due, changes) = look(Pace::Still)?;
         let seen = self.requests.with(index, |request| (pace(request, changes), request.repeats));
         let (pace, repeats) = seen.filter(|_| is_due).ok_or(Outcome::Done)?;
         let pace = pace.ok_or(Outcome::Later)?;
-        look(pace)?.0.then_some(()).ok_or(Outcome::Later)?;
+        (pace == Pace::Still || look(pace)?.0).then_some(()).ok_or(Outcome::Later)?;
         if repeats >= MAX_REPEATS {
             self.requests.with(index, |request| request.repeats -= 1);
             return Err(Outcome::Failed(format!("{repeats} jobs in a row have left it in need of another")));
@@ -158,7 +166,8 @@ impl Worker {
         self.requests.with(index, |request| request.is_running = 1);
         let started = Instant::now();
         run(index, Job::new(pace))?;
-        let ((_, changes), now) = (look(pace)?, Timestamp::now());
+        let changes = in_transaction(index, Lock::Read, |own| Index::with(&own.index, self::changes))?;
+        let now = Timestamp::now();
         self.requests.with(index, |request| {
             (request.changes, request.seen_at) = (changes, now);
             // What was written during the job is not known, unless the table stood still before it.
@@ -170,12 +179,11 @@ impl Worker {
     }
 }
 
-/// Between two steps the table may be locked for a while, as by autovacuum. The job waits for that, and keeps its plan.
+/// Between two steps the table may be locked for a while. The job waits for that, and keeps its plan.
 fn run(index: Oid, job: Job) -> Result<(), Outcome> {
     let (job, mut stepped_at) = (&Mutex::new(job), None);
     loop {
-        let step =
-            |partition, snapshot: Snapshot| job.lock().expect("an error ends the job").take_step(partition, snapshot);
+        let step = |partition| job.lock().expect("an error ends the job").take_step(partition);
         match in_transaction(index, Lock::Maintain, step) {
             Ok(true) => stepped_at = Some(Instant::now()),
             Err(Outcome::Locked) if stepped_at.is_some_and(|at| at.elapsed() < SHIFT) => pause(INTERVAL),
@@ -212,17 +220,16 @@ fn pace(request: &mut Request, changes: u64) -> Option<Pace> {
     }
 }
 
-/// Runs `work` as the owner of the index's table, which has this `lock`.
+/// Runs `work` as the owner of the index, which has this `lock`.
 fn in_transaction<R: Send>(
     index: Oid,
     lock: Lock,
-    work: impl FnOnce(Partition, Snapshot) -> R + UnwindSafe,
+    work: impl FnOnce(Partition) -> R + UnwindSafe,
 ) -> Result<R, Outcome> {
     let run = move || match open_at_once(index, lock) {
         Opened::Busy => Err(Outcome::Locked),
         Opened::Ready { table, index } if Unattended::of(&index).is_none() => {
-            let (owner, held) = (table.owner(), Relation::open(table.oid(), lock));
-            Ok(Snapshot::for_changing(&held, |snapshot| as_owner(owner, || work(Partition { table, index }, snapshot))))
+            Ok(as_owner(table.owner(), || work(Partition { table, index })))
         }
         Opened::Ready { .. } | Opened::Gone => Err(Outcome::Done),
     };

@@ -66,5 +66,6 @@ pub mod syscache;
 pub mod tid;
 pub mod toast;
 pub mod trigger;
+pub mod tuple_lock;
 pub mod usable;
 pub mod vector;

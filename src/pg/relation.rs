@@ -10,7 +10,7 @@ use super::error::{Code, fail};
 use super::guard::unless_unwinding;
 use super::memory::Memory;
 use super::syscache::{relkind, schema_name};
-use super::{ffi, lock_waits, nodes, tid};
+use super::{ffi, lock_waits, nodes};
 
 #[derive(Clone, Copy)]
 #[repr(i32)]
@@ -27,13 +27,6 @@ impl Lock {
         // SAFETY: a lock that the transaction's end releases. The relation need not exist.
         unsafe { pg_sys::ConditionalLockRelationOid(relation, self as i32) }
     }
-}
-
-#[derive(Clone, Copy)]
-#[repr(i32)]
-pub enum TupleLock {
-    Share = pg_sys::ShareLock as i32,
-    Exclusive = pg_sys::ExclusiveLock as i32,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -332,17 +325,6 @@ impl Relation {
             Value::new(pg_sys::OidFunctionCall0Coll(function, Oid::INVALID), pg_sys::get_func_rettype(function))
                 .to_text()
         }
-    }
-
-    /// Runs `work` under a heavyweight lock that names this index but blocks no plain use of it: one on a TID of its first page.
-    pub fn with_tuple_lock<R>(&self, mode: TupleLock, work: impl FnOnce() -> R) -> R {
-        let (mut pointer, mode) = (tid::to_pointer(tid::tid_at(0, 1)), mode as i32);
-        // SAFETY: a heavyweight lock on a TID that holds no tuple. An abort releases it too.
-        unsafe { pg_sys::LockTuple(self.0, &mut pointer, mode) };
-        let result = work();
-        // SAFETY: releases the lock taken above.
-        unsafe { pg_sys::UnlockTuple(self.0, &mut pointer, mode) };
-        result
     }
 }
 

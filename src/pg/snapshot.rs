@@ -48,6 +48,14 @@ impl<'s> Snapshot<'s> {
         Self::latest(work)
     }
 
+    /// The same in a worker's long transaction, which afterwards keeps no dead row from VACUUM.
+    pub fn briefly<R>(locked: &Relation, work: impl FnOnce(Snapshot) -> R) -> R {
+        let result = Self::for_changing(locked, work);
+        // SAFETY: no scan of the catalog is under way, and the next takes another snapshot.
+        unsafe { pg_sys::InvalidateCatalogSnapshot() };
+        result
+    }
+
     /// In parallel mode no snapshot can be taken, and `work` has the statement's.
     pub(super) fn latest<R>(work: impl FnOnce(Snapshot) -> R) -> R {
         // SAFETY: popped below, or by the abort that follows an error.

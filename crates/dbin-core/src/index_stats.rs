@@ -3,6 +3,9 @@
 use crate::format::directory::{ClusterStats, Standing, Upkeep};
 use crate::statistics::quantile;
 
+/// For a search that starts among rows which no calibration has seen.
+pub(crate) const UNSEEN_STRICTNESS: f32 = 16.0;
+
 impl ClusterStats {
     /// Counts a row that the calibration sees.
     pub fn count(&mut self, norm: f32) {
@@ -102,9 +105,14 @@ impl IndexStats {
         self.upkeep.get(cluster).map_or(Standing::Calibrated, |own| own.standing())
     }
 
-    /// What repairs add to the strictness of a search that starts in this cluster.
+    /// What drift and repairs add to the strictness of a search that starts in this cluster.
     pub(crate) fn strictness(&self, cluster: usize) -> f32 {
-        self.refitted_strictness * if let Standing::Checked(own) = self.standing(cluster) { own } else { 1.0 }
+        self.refitted_strictness
+            * match self.standing(cluster) {
+                _ if self.has_drifted(cluster) => UNSEEN_STRICTNESS,
+                Standing::Checked(own) => own,
+                Standing::Calibrated | Standing::Unchecked => 1.0,
+            }
     }
 
     /// A cluster that has grown since the calibration as those that have not drifted have, as a model for a new one.

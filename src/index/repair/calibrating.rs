@@ -1,39 +1,46 @@
 //! Calibrates an index as it is, or checks its calibration on the clusters that a repair has made. No row moves.
 
+use dbin_core::calibration::Calibration;
 use dbin_core::encoder::Encoder;
 use dbin_core::format::directory::{ClusterStats, Standing};
 use dbin_core::format::page::{Chain, Meta};
+use dbin_core::index_stats::IndexStats;
 use dbin_core::prepared::PreparedModel;
 use dbin_core::upkeep::Check;
 
+use super::reading::RowsByRange;
 use super::revision::Revision;
 use crate::index::definition::fit_options;
-use crate::index::listed::ListedRows;
 use crate::index::open::{Index, under_lock};
 use crate::index::sampling::{Purpose, Queries, Sampled};
 use crate::index::source::Source;
+use crate::index::vacuum_lock;
 use crate::pg::host::workers;
 use crate::pg::relation::Relation;
-use crate::pg::snapshot::Snapshot;
 
 /// Rows that no fit has seen: a fit of all the clusters, or of any of them, holds out the same ones.
-fn held_out(index: &Index, prepared: &PreparedModel, mut rows: ListedRows, clusters: usize) -> Queries {
-    let (mut options, transform) = (fit_options(index.file.relation), &prepared.model.transform);
+fn held_out(prepared: &PreparedModel, mut rows: RowsByRange) -> Queries {
+    let (mut options, transform) = (fit_options(rows.index.file.relation), &prepared.model.transform);
     (options.metric, options.seed) = (transform.metric().clone(), prepared.model.seed);
-    Sampled::scan(&mut rows, &options, Some(transform.dimensions()), Purpose::Calibration).held_out(clusters)
+    Sampled::scan(&mut rows, &options, Some(transform.dimensions()), Purpose::Calibration).held_out(rows.clusters.len())
 }
 
 /// On `own_queries`, if they are given.
-pub fn calibrate(table: &Relation, index: &Index, snapshot: Snapshot, own_queries: Option<Queries>) {
+pub fn calibrate(table: &Relation, index: &Index, own_queries: Option<Queries>) {
     let (prepared, workers) = (index.fitted_model().expect("it was surveyed"), workers());
-    let (transform, rows) = (&prepared.model.transform, || ListedRows::new(table, index.file.relation, snapshot));
+    let clusters: Vec<usize> = (0..index.meta.clusters as usize).collect();
+    let (transform, rows) = (&prepared.model.transform, || RowsByRange { table, index, clusters: &clusters });
     let own_flag = if own_queries.is_some() { Meta::OWN_QUERIES } else { 0 };
-    let queries = own_queries.unwrap_or_else(|| held_out(index, prepared, rows(), prepared.model.mixture.clusters()));
+    let queries = own_queries.unwrap_or_else(|| held_out(prepared, rows()));
     let mut encoder = Encoder::new(prepared, queries.into_ground_truth(transform), &workers);
     let before = under_lock(index.stats());
     rows().show_to(&mut encoder, transform);
     let (seen, calibration) = encoder.finish();
+    vacuum_lock::for_worker(table, index.file.relation, |_| store(index, &calibration, own_flag, &before, &seen));
+}
 
+/// `before` is how the directory stood when the calibration began, and `seen` what that then saw.
+fn store(index: &Index, calibration: &Calibration, own_flag: u32, before: &IndexStats, seen: &[ClusterStats]) {
     let mut revision = Revision::start(index);
     revision.meta.calibration = revision.store(Chain::Calibration, &calibration.to_bytes());
     let meta = &mut revision.meta;
@@ -51,15 +58,14 @@ pub fn calibrate(table: &Relation, index: &Index, snapshot: Snapshot, own_querie
 }
 
 /// `clusters` are those that are unchecked.
-pub fn check(table: &Relation, index: &Index, snapshot: Snapshot, clusters: &[usize]) {
+pub fn check(table: &Relation, index: &Index, clusters: &[usize]) {
     let (prepared, workers) = (index.fitted_model().expect("it was surveyed"), workers());
-    let rows = |clusters: &[usize]| ListedRows::new(table, index.file.relation, snapshot).in_clusters(clusters);
     let (transform, mut queries) =
-        (&prepared.model.transform, held_out(index, prepared, rows(clusters), clusters.len()));
+        (&prepared.model.transform, held_out(prepared, RowsByRange { table, index, clusters }));
     queries.truncate(Check::QUERIES);
     let mut check = Check::new(prepared, queries.into_ground_truth(transform), &workers);
     while let Some(round) = check.next_round() {
-        rows(&round).show_to(&mut check.encoder, transform);
+        RowsByRange { table, index, clusters: &round }.show_to(&mut check.encoder, transform);
     }
     let stats = under_lock(index.stats());
     let strictness = check.finish(&index.generation.calibration, &stats);

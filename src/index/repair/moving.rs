@@ -204,6 +204,9 @@ impl Mover<'_> {
             }
             if needs_check || HARMLESS_ONE_IN * unseen > entry.stats.present {
                 entry.upkeep.set_standing(Standing::Unchecked);
+            } else if unseen > 0 && entry.stats.added == 0 {
+                // A search among their kind must know that there are some.
+                (entry.stats.added, entry.stats.added_squares) = (1, entry.stats.spread);
             }
         });
         self.reassigned.iter().for_each(|own| own.rows.survivors.removal().tell_standbys(old.file.relation));

@@ -8,6 +8,7 @@ use dbin_core::prepared::PreparedModel;
 use dbin_core::upkeep::{Border, Plan, Step, usual_size};
 
 use super::moving::{Fitted, Origin, Reassigned, move_rows};
+use super::reading::RowsByRange;
 use super::revision::Revision;
 use crate::index::listed::ListedRows;
 use crate::index::open::{Index, under_lock};
@@ -34,13 +35,7 @@ pub struct Refit {
 
 impl Refit {
     /// `None` if no cluster would be left, or there could be too many on the way.
-    pub fn plan(
-        table: &Relation,
-        index: &Index,
-        snapshot: Snapshot,
-        clusters: &[usize],
-        is_extensive: bool,
-    ) -> Option<Self> {
+    pub fn plan(table: &Relation, index: &Index, clusters: &[usize], is_extensive: bool) -> Option<Self> {
         let (model, stats) = (&index.fitted_model()?.model, under_lock(index.stats()));
         let (transform, kept) = (&model.transform, stats.clusters.len() - clusters.len());
         let rows: Vec<u32> = stats.clusters.iter().map(|own| own.present).collect();
@@ -53,7 +48,7 @@ impl Refit {
         (options(listed).clusters? + rows.len() <= Covariance::Shared.max_clusters(transform.dimensions()))
             .then_some(())?;
         let horizon = File::main(table).blocks();
-        let mut source = ListedRows::new(table, index.file.relation, snapshot).in_clusters(clusters);
+        let mut source = RowsByRange { table, index, clusters };
         let sampled = Sampled::scan(&mut source, &options(listed), Some(transform.dimensions()), Purpose::Fit);
         let (live, options) = (sampled.summary.rows(), options(sampled.summary.rows()));
         let fitted = sampled.fit_part(&options, transform);

@@ -1,8 +1,12 @@
 //! Tells a worker that a statement is waiting for it. PostgreSQL signals only its own autovacuum workers to give way.
 
-use pgrx::pg_sys::{self, LOCKTAG, LockTagType};
+use std::time::Duration;
 
+use pgrx::pg_sys::{self, LOCKTAG, LockTagType, PGPROC};
+
+use crate::pg::process::Timestamp;
 use crate::pg::relation::Lock;
+use crate::pg::tuple_lock::TupleLock;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Wanted {
@@ -62,8 +66,28 @@ fn lock_is_wanted() -> bool {
                 let holds = |own: i32| pg_sys::LockHeldByMe(&tag, own);
                 // Each of these modes conflicts with the maintainer's, and only the last with the reader's.
                 let (reading, maintaining) = (Lock::Read as i32, Lock::Maintain as i32);
-                mode >= maintaining && holds(maintaining) || mode == Lock::Exclusive as i32 && holds(reading)
+                mode >= maintaining && holds(maintaining)
+                    || mode == Lock::Exclusive as i32 && holds(reading)
+                    || mode == TupleLock::Turn as i32 && holds(mode) && cannot_wait_longer(process)
             }
         })
     }
+}
+
+/// A turn is usually over soon. Autovacuum waits for any, unless it is to prevent a wraparound.
+///
+/// # Safety
+/// `process` is one of the server's entries.
+unsafe fn cannot_wait_longer(process: *const PGPROC) -> bool {
+    const PATIENCE: Duration = Duration::from_secs(2);
+    // SAFETY: as in the caller.
+    let (flags, since) = unsafe {
+        (
+            u32::from((&raw const (*process).statusFlags).read_volatile()),
+            (&raw const (*process).waitStart.value).read_volatile(),
+        )
+    };
+    let is_routine =
+        flags & (pg_sys::PROC_IS_AUTOVACUUM | pg_sys::PROC_VACUUM_FOR_WRAPAROUND) == pg_sys::PROC_IS_AUTOVACUUM;
+    !is_routine && since != 0 && Timestamp::now() > Timestamp::from_microseconds(since as i64) + PATIENCE
 }

@@ -12,5 +12,5 @@ mod seeding;
 pub use self::batches::Sample;
 pub use self::driver::{fit, fit_part};
 pub use self::from_labels::{ModelFromLabels, agrees_with_labels};
-pub use self::options::FitOptions;
+pub use self::options::{FitOptions, allows_repair};
 pub use self::provisional::provisional;

@@ -34,12 +34,12 @@ impl FitOptions {
         self.covariance.check_size(self.clusters.unwrap_or(1), dimensions)
     }
 
-    /// Whether some of the clusters can be refitted without the others.
-    pub fn allows_repair(&self) -> bool {
-        self.clusters.is_none() && self.covariance == Covariance::Shared
-    }
-
     pub fn clusters_for(&self, summary: &TableSummary) -> usize {
         self.clusters.unwrap_or_else(|| default_clusters(summary.rows(), summary.dimensions(), self.covariance))
     }
+}
+
+/// Whether some of a model's clusters can be refitted without the others, given the number that was `asked` for.
+pub fn allows_repair(asked: Option<usize>, covariance: Covariance) -> bool {
+    asked.is_none() && covariance == Covariance::Shared
 }

@@ -35,7 +35,7 @@ const PARTIAL_STRICTNESS: f32 = 4.0;
 /// Which calibration may stop the search.
 #[derive(Clone)]
 enum Authority {
-    /// Neither: the query is an outlier, or starts in a cluster that has drifted.
+    /// Neither: the query is an outlier.
     Neither,
     Table,
     /// The query is an outlier here, but not in another part of its union. In one table these clusters would be judged by the
@@ -96,6 +96,8 @@ impl CalibratedRule {
             for_ordering: Thresholds::new(k, ORDERING_TARGET.split(share)),
         };
         let allowance_share = view.calibration.allowance_share(ranked.to_nearest());
+        // The two differ only under a model that is never repaired, and there the second takes time.
+        let start = if view.stats.drifted.is_empty() { ranked.cluster(0) } else { ranked.own_cluster(view.prepared) };
         let mut rule = Self {
             k,
             target,
@@ -103,7 +105,7 @@ impl CalibratedRule {
             is_covered: false,
             profile: ranked.profile(view.prepared),
             allowance_share,
-            strictness: view.stats.strictness(ranked.cluster(0)),
+            strictness: view.stats.strictness(start),
             authority: Authority::Neither,
             table: thresholds(allowance_share),
             audit: view.correction.learned.map(|learned| thresholds(learned.allowance_share(ranked.to_nearest()))),
@@ -114,10 +116,10 @@ impl CalibratedRule {
 
     fn choose_authority(&self, view: IndexView, ranked: &RankedClusters) -> Authority {
         let IndexView { prepared, calibration, stats, correction, .. } = view;
-        if !stats.drifted.is_empty() && stats.has_drifted(ranked.own_cluster(prepared)) {
+        let is_outlier = !calibration.covers_outlier_score(ranked.outlier_score(prepared));
+        if is_outlier && stats.has_drifted(ranked.own_cluster(prepared)) {
             return Authority::Neither;
         }
-        let is_outlier = !calibration.covers_outlier_score(ranked.outlier_score(prepared));
         // Profiles move when the model does, so a calibration that may be out of date is applied to every query.
         let has_seen = |learned: &&Calibration| {
             !correction.trusted || learned.coverage().is_some_and(|coverage| coverage.seen.contain(self.profile))

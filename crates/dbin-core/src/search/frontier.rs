@@ -180,6 +180,10 @@ impl Frontier {
         self.recompute(prepared, stats);
     }
 
+    pub fn has_taken(&self, cluster: usize) -> bool {
+        self.taken[cluster]
+    }
+
     pub fn is_partial(&self) -> bool {
         self.is_partial
     }

@@ -6,7 +6,7 @@ use crate::calibration::Calibration;
 use crate::calibration::levels::{MARGIN, last_within};
 use crate::encoder::Encoder;
 use crate::format::calibration::{Curve, threshold_at};
-use crate::index_stats::IndexStats;
+use crate::index_stats::{IndexStats, UNSEEN_STRICTNESS};
 use crate::prepared::PreparedModel;
 use crate::rows::row_of;
 use crate::statistics::wilson_upper;
@@ -20,8 +20,6 @@ const LAST_SHARE: f64 = 0.01;
 const KS: [usize; 3] = [1, 10, 100];
 /// At these, the thresholds of the two samples are compared.
 const ALLOWANCES: [f32; 3] = [0.2, 0.1, 0.05];
-/// Where the queries are too few to compare any.
-const UNVERIFIED_STRICTNESS: f32 = 16.0;
 
 pub struct Check<'a> {
     prepared: &'a PreparedModel,
@@ -68,7 +66,7 @@ impl<'a> Check<'a> {
     pub fn finish(mut self, calibration: &Calibration, stats: &IndexStats) -> f32 {
         let truth = self.encoder.truth();
         if truth.queries().is_empty() {
-            return UNVERIFIED_STRICTNESS;
+            return UNSEEN_STRICTNESS;
         }
         let (levels, searches) = replay_under(calibration, &KS, self.prepared, stats, truth, self.workers);
         // A sample without a miss must come out well under an allowance to say anything of it.
@@ -81,6 +79,6 @@ impl<'a> Check<'a> {
         let all = levels.iter().flat_map(|(own, found)| {
             [ratios(&own.miss_rate, &found.miss_rate), ratios(&own.recall_loss, &found.recall_loss)].concat()
         });
-        all.reduce(f32::max).map_or(UNVERIFIED_STRICTNESS, |ratio| ratio.max(1.0))
+        all.reduce(f32::max).map_or(UNSEEN_STRICTNESS, |ratio| ratio.max(1.0))
     }
 }

@@ -1,6 +1,7 @@
 """Creates the index, calls no function of dbin's, and compares what the worker makes of it with a fresh build.
 
-Work is processor time. A kind is one of ten regions that k-means finds. The 2% of new rows are those nearest to one
+Autovacuum is on, and looks every second. Work is the processor time of all background workers, its own among them.
+A kind is one of ten regions that k-means finds. The 2% of new rows are those nearest to one
 row. Queries are at tolerance 0.95. They are timed in turn with the fresh index's, but for those straight after a load
 or during a repair.
 """
@@ -18,21 +19,23 @@ from bench.engines import K
 from bench.report import MET, Row, progress
 from bench.session import TIMED_QUERIES, Session
 from harness import exact, upkeep, vectors
+from harness.calls import search_all
 from harness.memory import processor_seconds
 from harness.server import Connection, Server
 
 TABLE, FRESH, SOURCE = "upkept", "upkept_fresh", "upkept_source"
 TOLERANCE = {"tolerance": 0.95}
 KINDS = 10
+ROUNDS = 9
 # Rows are replaced, or added between two rests, in batches of one part in so many.
 BATCHES = 50
 MOST_SETTLED, MOST_AFTER_LOAD, MOST_REPAIR, MOST_P99, MOST_GROWTH = 1.3, 10, 0.2, 3, 3
 SETTINGS = {**upkeep.ON, "autovacuum": "on", "maintenance_work_mem": "64MB"}
 
 
-def _create(db: Connection, table: str, data: Dataset, count: int, autovacuum: bool = False) -> None:
+def _create(db: Connection, table: str, data: Dataset, count: int) -> None:
     vectors.load(db, table, data.rows[:count], "vector")
-    db.execute(f"ALTER TABLE {table} SET (autovacuum_enabled = {autovacuum}, toast.autovacuum_enabled = {autovacuum})")
+    db.execute("SELECT pg_stat_force_next_flush()")
     db.execute(f"VACUUM (ANALYZE) {table}" if count else "")
 
 
@@ -71,36 +74,49 @@ class Lives:
         self.seconds, self.work = time.perf_counter() - start, processor_seconds(self.db) - used
         progress(f"{self.data.name}: a build takes {self.seconds:.1f} s, and {self.work:.1f} s of work")
 
-    def begin(self, data: Dataset, indexed: int, autovacuum: bool = False) -> None:
+    def begin(self, data: Dataset, indexed: int) -> None:
         self.db.execute(f"DROP TABLE IF EXISTS {TABLE}")
-        _create(self.db, TABLE, data, indexed, autovacuum)
+        _create(self.db, TABLE, data, indexed)
         _index(self.db, TABLE)
         self.worked, self.logged = processor_seconds(self.db, of_ended=True), self.server.log_size()
+
+    def time(self, rounds: int = ROUNDS) -> float:
+        """The median of the ratios in alternating passes."""
+        turns = [[_search(table).run(self.db, self.queries).mean for table in (TABLE, FRESH)] for _ in range(rounds)]
+        return float(np.median([ours / fresh for ours, fresh in turns]))
 
     def row(self, life: str, data: Dataset, limits: dict[str, float], **figures: float) -> Row:
         """Waits for the worker. The figures that are not given are those of the index that it leaves."""
         upkeep.settle(self.db)
         work = (processor_seconds(self.db, of_ended=True) - self.worked) / self.work
         progress(f"{life}: {len(upkeep.jobs(self.server, self.logged))} jobs, which the server's log lists")
-        ours, fresh = timing.best_passes(self.db, self.queries, [_search(TABLE), _search(FRESH)])
         size = _size(self.db, TABLE) / _size(self.db, FRESH)
-        row = {"time": ours.mean / fresh.mean, "size": size, "work": work, "p99": None, **figures}
+        scanned = [
+            search_all(self.db, table, self.queries, **TOLERANCE).rows_scanned.mean() for table in (TABLE, FRESH)
+        ]
+        row = {
+            "time": self.time(),
+            "rows": float(scanned[0] / scanned[1]),
+            "size": size,
+            "work": work,
+            "p99": None,
+            **figures,
+        }
         checked = tolerances.check(self.db, data, lambda target: timing.dbin_order_by(TABLE, K, target.option))
         is_met = bool(checked[MET]) and all(float(row[name] or 0) <= most for name, most in limits.items())
         shares = {name: value for name, value in checked.items() if name.endswith("exact")}
         return {"set": self.data.name, "life": life, **row, **shares, MET: is_met}
 
     def load(self) -> Iterator[Row]:
-        fresh = timing.best_passes(self.db, self.queries, [_search(FRESH)])[0].mean
+        fresh = timing.best_passes(self.db, self.queries, [_search(FRESH)], 0)[0].mean
         self.begin(self.data, 0)
         vectors.append(self.db, TABLE, self.data.rows, "vector")
         loaded = time.monotonic()
         at_once = _search(TABLE).run(self.db, self.queries, 0).mean / fresh
         time.sleep(max(0.0, loaded + 3 * self.seconds - time.monotonic()))
-        ours, again = timing.best_passes(self.db, self.queries, [_search(TABLE), _search(FRESH)], 0.5)
-        later = self.row(
-            "bulk load, after three builds' time", self.data, {"time": MOST_SETTLED}, time=ours.mean / again.mean
-        )
+        # While the worker is still there, later passes would flatter it.
+        then = self.time(1 if self.db.execute(upkeep.WORKERS).fetchall() else ROUNDS)
+        later = self.row("bulk load, after three builds' time", self.data, {"time": MOST_SETTLED}, time=then)
         yield later | {"life": "bulk load, straight after", "time": at_once, MET: at_once <= MOST_AFTER_LOAD}
         yield later
 
@@ -120,7 +136,7 @@ class Lives:
     def churn(self) -> Iterator[Row]:
         """Each row is deleted and inserted again, so that the answers stay known."""
         count = len(self.data.rows)
-        self.begin(self.data, count, autovacuum=True)
+        self.begin(self.data, count)
         for _ in range(3):
             for batch in np.array_split(np.arange(count), BATCHES):
                 self.db.execute(f"DELETE FROM {TABLE} WHERE id BETWEEN {batch[0]} AND {batch[-1]}")

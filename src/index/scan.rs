@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 
 use dbin_core::format::code::{CodeBlock, Tid};
-use dbin_core::format::page::List;
+use dbin_core::format::page::{List, NO_BLOCK, Page};
 use dbin_core::mask::Mask;
 use dbin_core::search::{
     self, Answer, Correction, IndexView, LeftOut, Request, Search, Store, Superseded, full_scan, search_union,
@@ -49,6 +49,16 @@ impl<'a, D: FnMut(Tid) -> Result<Option<f64>, Superseded>> IndexStore<'a, D> {
 impl<D: FnMut(Tid) -> Result<Option<f64>, Superseded>> Store for IndexStore<'_, D> {
     fn scan(&mut self, list: List, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded> {
         self.index.scan_list(list, |_, codes| visit(codes))
+    }
+
+    fn scan_tail(&mut self, list: List, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded> {
+        let (directory, pages) = (self.index.directory(), self.index.pages(list));
+        let stripes = directory.entry(list)?.stripes;
+        if !stripes.exist() {
+            return self.scan(list, visit);
+        }
+        let tail = stripes.tail().inspect(|&tail| directory.check_block(list, tail));
+        pages.walk(tail.unwrap_or(NO_BLOCK), |page| visit(page.image().code_block(pages.layout())))
     }
 
     fn scan_passing(&mut self, list: List, mask: &Mask, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded> {

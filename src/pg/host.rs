@@ -2,6 +2,7 @@
 
 use std::mem::MaybeUninit;
 use std::ops::Range;
+use std::sync::LazyLock;
 use std::thread::{self, Scope};
 
 use dbin_core::host::Host;
@@ -9,12 +10,13 @@ use dbin_core::workers::Workers;
 
 use super::process;
 
+static PROCESSORS: LazyLock<usize> = LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
+
 pub struct Backend;
 
 /// The backend's thread and up to `max_parallel_maintenance_workers` more, for computation alone.
 pub fn workers() -> Workers {
-    let allowed = process::parallel_maintenance_workers() + 1;
-    Workers { threads: allowed.min(thread::available_parallelism().map_or(1, usize::from)), host: &Backend }
+    Workers { threads: PROCESSORS.min(process::parallel_maintenance_workers() + 1), host: &Backend }
 }
 
 impl Host for Backend {
@@ -46,6 +48,15 @@ impl Host for Backend {
         #[cfg(target_env = "gnu")]
         unsafe {
             libc::malloc_trim(0);
+        }
+    }
+
+    /// A query that shares a processor with a helper, however low its priority, loses milliseconds at a time.
+    fn spare_processors(&self) -> usize {
+        if process::is_background_worker() {
+            PROCESSORS.saturating_sub(process::running_processes())
+        } else {
+            usize::MAX
         }
     }
 

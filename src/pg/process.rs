@@ -107,6 +107,19 @@ pub(super) fn is_background_worker() -> bool {
     unsafe { !pg_sys::MyBgworkerEntry.is_null() }
 }
 
+/// The server's processes that wait for nothing at this moment, this one among them.
+pub(super) fn running_processes() -> usize {
+    // SAFETY: the entries lie in shared memory that is never freed. They are read without a lock, so the count is rough.
+    unsafe {
+        let all = pg_sys::ProcGlobal;
+        let is_running = |process: &*mut pg_sys::PGPROC| {
+            (&raw const (**process).procLatch.owner_pid).read_volatile() != 0
+                && (&raw const (**process).wait_event_info).read_volatile() == 0
+        };
+        (0..(*all).allProcCount as usize).map(|number| (*all).allProcs.add(number)).filter(is_running).count()
+    }
+}
+
 pub(super) fn parallel_maintenance_workers() -> usize {
     // SAFETY: a setting, read on the backend's thread.
     unsafe { pg_sys::max_parallel_maintenance_workers as usize }

@@ -19,6 +19,11 @@ pub trait Host: Sync {
     /// A stage of a build has just freed its memory.
     fn release_freed(&self) {}
 
+    /// The most helper threads to start just now.
+    fn spare_processors(&self) -> usize {
+        usize::MAX
+    }
+
     /// Starts a helper thread, or drops `work` if it cannot.
     fn spawn<'scope>(&self, scope: &'scope Scope<'scope, '_>, work: Box<dyn FnOnce() + Send + 'scope>) {
         scope.spawn(work);

@@ -3,9 +3,6 @@
 use crate::format::directory::{ClusterStats, Standing, Upkeep};
 use crate::statistics::quantile;
 
-/// For a search that starts among rows which no calibration has seen.
-pub(crate) const UNSEEN_STRICTNESS: f32 = 16.0;
-
 impl ClusterStats {
     /// Counts a row that the calibration sees.
     pub fn count(&mut self, norm: f32) {
@@ -107,9 +104,11 @@ impl IndexStats {
 
     /// What drift and repairs add to the strictness of a search that starts in this cluster.
     pub(crate) fn strictness(&self, cluster: usize) -> f32 {
+        /// Such a search scans all new rows within reach. For the old ones its query is of a kind that the calibration has not seen.
+        const DRIFTED_STRICTNESS: f32 = 8.0;
         self.refitted_strictness
             * match self.standing(cluster) {
-                _ if self.has_drifted(cluster) => UNSEEN_STRICTNESS,
+                _ if self.has_drifted(cluster) => DRIFTED_STRICTNESS,
                 Standing::Checked(own) => own,
                 Standing::Calibrated | Standing::Unchecked => 1.0,
             }
@@ -128,6 +127,13 @@ impl IndexStats {
 
     pub fn has_drifted(&self, cluster: usize) -> bool {
         self.drifted.binary_search(&(cluster as u32)).is_ok()
+    }
+
+    /// Whether the calibration speaks for all of a cluster's rows but those in its list's tail.
+    pub(crate) fn is_calibrated_up_to_tail(&self, cluster: usize) -> bool {
+        self.upkeep
+            .get(cluster)
+            .is_some_and(|own| own.standing() != Standing::Unchecked && own.has_packed_additions == 0)
     }
 
     pub fn rows_with_vectors(&self) -> u64 {

@@ -35,7 +35,7 @@ impl Workers {
             let pause = AtomicBool::new(false);
             let take = || if pause.load(Ordering::Relaxed) { None } else { queue().next() };
             thread::scope(|scope| {
-                for _ in 1..self.threads.min(waiting) {
+                for _ in (1..self.threads.min(waiting)).take(self.host.spare_processors()) {
                     self.host.spawn(scope, Box::new(|| std::iter::from_fn(take).for_each(&work)));
                 }
                 while let Some(item) = take() {

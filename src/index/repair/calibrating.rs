@@ -52,6 +52,7 @@ fn store(index: &Index, calibration: &Calibration, own_flag: u32, before: &Index
         let added = entry.stats.added.saturating_sub(before.added);
         let added_squares = if added > 0 { (entry.stats.added_squares - before.added_squares).max(0.0) } else { 0.0 };
         entry.stats = ClusterStats { calibrated, spread, added, added_squares, ..entry.stats };
+        entry.upkeep.has_packed_additions = 0;
         entry.upkeep.set_standing(Standing::Calibrated);
     });
     revision.finish(&[]);

@@ -208,6 +208,9 @@ impl Mover<'_> {
                 // A search among their kind must know that there are some.
                 (entry.stats.added, entry.stats.added_squares) = (1, entry.stats.spread);
             }
+            if !self.is_shared(list) {
+                entry.upkeep.has_packed_additions = (entry.stats.added > 0).into();
+            }
         });
         self.reassigned.iter().for_each(|own| own.rows.survivors.removal().tell_standbys(old.file.relation));
         self.revision.switch();
@@ -247,7 +250,11 @@ fn packed(written: DirectoryEntry, before: DirectoryEntry, moved: u32) -> Direct
 fn resize(entry: &mut DirectoryEntry, arrived: u32, left: u32) {
     let (before, rows) = (entry.stats.present, (entry.stats.present + arrived).saturating_sub(left));
     if rows != before {
+        let ClusterStats { added, added_squares, .. } = entry.stats;
         entry.stats = entry.stats.resized(rows);
+        if rows > before {
+            (entry.stats.added, entry.stats.added_squares) = (added, added_squares);
+        }
         entry.upkeep.fitted_size *= rows as f32 / before.max(1) as f32;
     }
     entry.upkeep.unpacked = entry.upkeep.unpacked.saturating_add(arrived);

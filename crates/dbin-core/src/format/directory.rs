@@ -168,10 +168,12 @@ pub struct Upkeep {
     pub fitted_spread: f32,
     /// Rows added or removed since it was packed.
     pub unpacked: u32,
-    /// 0 for a cluster that the calibration has seen, [`Self::UNCHECKED`], or the strictness that a check found.
-    standing: u32,
+    /// 1 if it has been packed with rows that count as [added](ClusterStats::added). Otherwise all those are in its tail.
+    pub has_packed_additions: u16,
+    /// 0 for a cluster that the calibration has seen, [`Self::UNCHECKED`], or the upper half of the strictness that a check found.
+    standing: u16,
 }
-assert_layout!(Upkeep, 16, fitted_size: 0, fitted_spread: 4, unpacked: 8, standing: 12);
+assert_layout!(Upkeep, 16, fitted_size: 0, fitted_spread: 4, unpacked: 8, has_packed_additions: 12, standing: 14);
 
 /// How far the calibration holds for a search that starts in a cluster.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -184,13 +186,13 @@ pub enum Standing {
 }
 
 impl Upkeep {
-    const UNCHECKED: u32 = u32::MAX;
+    const UNCHECKED: u16 = u16::MAX;
 
     pub fn standing(self) -> Standing {
         match self.standing {
             0 => Standing::Calibrated,
             Self::UNCHECKED => Standing::Unchecked,
-            bits => Standing::Checked(f32::from_bits(bits)),
+            bits => Standing::Checked(f32::from_bits(u32::from(bits) << u16::BITS)),
         }
     }
 
@@ -198,7 +200,7 @@ impl Upkeep {
         self.standing = match standing {
             Standing::Calibrated => 0,
             Standing::Unchecked => Self::UNCHECKED,
-            Standing::Checked(strictness) => strictness.to_bits(),
+            Standing::Checked(strictness) => strictness.to_bits().div_ceil(1 << u16::BITS) as u16,
         };
     }
 }

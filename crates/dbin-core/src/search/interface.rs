@@ -21,6 +21,11 @@ pub trait Store {
     /// Shows a list, a page at a time.
     fn scan(&mut self, list: List, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded>;
 
+    /// Shows the rows that have been added to it since it was packed, and maybe others.
+    fn scan_tail(&mut self, list: List, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded> {
+        self.scan(list, visit)
+    }
+
     /// Shows only the rows that pass the `mask`, which is the same in each call. They may lack their keys.
     fn scan_passing(&mut self, list: List, mask: &Mask, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded>;
 

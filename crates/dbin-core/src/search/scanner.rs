@@ -32,6 +32,13 @@ impl Count {
     }
 }
 
+/// Which of a cluster's rows are scanned.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Extent {
+    Whole,
+    Tail,
+}
+
 #[derive(Clone)]
 pub struct Scanner {
     point: Vec<f64>,
@@ -80,11 +87,11 @@ impl Scanner {
         &mut self,
         view: IndexView,
         store: &mut impl Store,
-        cluster: usize,
+        (cluster, extent): (usize, Extent),
         pool: &mut Pool,
     ) -> Result<u64, Superseded> {
         let (Self { point, scorer, skips_shells, count }, quantizer) = (self, &view.prepared.quantizer);
-        let (scores_all, mut from_centroid, mut rows) = (count.is_some(), None, 0);
+        let (scores_all, mut from_centroid, mut rows) = (count.is_some() || extent == Extent::Tail, None, 0);
         let cutoff =
             |pool: &Pool, count: &Option<Count>| count.as_ref().map_or(pool.cutoff(), |own| own.reach(pool.cutoff()));
         let visit = &mut |mut block: CodeBlock| {
@@ -99,18 +106,19 @@ impl Scanner {
                 if let Some(Count { least: Some(least), .. }) = count {
                     least.offer(SortKey::of(estimate.squared_distance));
                 }
-                match count {
-                    Some(count) if !view.mask.passes(&block, slot) => count.masked.push(estimate.squared_distance),
-                    _ => pool.offer(block.headers[slot].tid(), Some(estimate)),
+                if !scores_all || view.mask.passes(&block, slot) {
+                    pool.offer(block.headers[slot].tid(), Some(estimate));
+                } else if let Some(count) = count {
+                    count.masked.push(estimate.squared_distance);
                 }
                 cutoff(pool, count)
             });
         };
         let list = List::Cluster(cluster);
-        if scores_all {
-            store.scan(list, visit)?
-        } else {
-            store.scan_passing(list, view.mask, visit)?
+        match extent {
+            Extent::Tail => store.scan_tail(list, visit)?,
+            Extent::Whole if scores_all => store.scan(list, visit)?,
+            Extent::Whole => store.scan_passing(list, view.mask, visit)?,
         }
         count.iter_mut().for_each(|count| count.masked.retain(|masked| *masked <= pool.cutoff()));
         Ok(rows)

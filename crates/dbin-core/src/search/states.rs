@@ -18,7 +18,7 @@ use super::interface::{
     Answer, AuditReport, IndexView, LeftOut, Request, ScannedCluster, StopReason, Store, Superseded,
 };
 use super::pool::{Pool, RerankOutcome};
-use super::scanner::Scanner;
+use super::scanner::{Extent, Scanner};
 use super::stopping::{Forecast, ScanPolicy, StoppingRule};
 use crate::calibration::levels::MAX_REPLAYED_K;
 use crate::format::page::List;
@@ -30,8 +30,8 @@ use crate::transform::to_f32;
 enum State {
     /// Nothing has been read. The uncoded rows and the query's own cluster come first.
     Start,
-    /// Clusters are scanned by falling λ, until Λ is under the rule's threshold. Then so are those of the `drifted` ones,
-    /// whose λ means nothing, that lie within the cutoff. The last of those comes first.
+    /// Clusters are scanned by falling λ, until Λ is under the rule's threshold. Then so are the new rows, for which λ
+    /// means nothing, of those `drifted` ones that lie within the cutoff. The last of those comes first.
     Ranked { drifted: VecDeque<Unscanned> },
     /// λ no longer chooses, and no threshold stops the search. Those of the `remaining` clusters that lie within the
     /// cutoff are scanned in the order in which they are stored, which is from the last.
@@ -51,7 +51,7 @@ impl Stop {
 }
 
 enum Decision {
-    Scan(ScannedCluster),
+    Scan(ScannedCluster, Extent),
     Stop(Stop),
 }
 
@@ -70,7 +70,9 @@ pub struct Search {
     pub(super) share: f32,
     /// The clusters, in order.
     scanned: Vec<usize>,
-    /// Those of them that the mask is known to exclude, which were not read.
+    /// Others, of which only the tails have been scanned.
+    tails: Vec<usize>,
+    /// Those that the mask is known to exclude, which were not read.
     skipped: usize,
     /// Their rows: when the table was calibrated, now, and those whose codes were scored.
     rows_calibrated: u64,
@@ -99,6 +101,7 @@ impl Search {
             scanner: Scanner::new(point, request, policy),
             share: 1.0,
             scanned: Vec::new(),
+            tails: Vec::new(),
             skipped: 0,
             rows_calibrated: 0,
             rows_present: 0,
@@ -126,18 +129,18 @@ impl Search {
 
     /// Scans one more cluster. `None` if the search has stopped instead.
     pub fn step(&mut self, view: IndexView, store: &mut impl Store) -> Result<Option<ScannedCluster>, Superseded> {
-        let step = loop {
+        let (step, extent) = loop {
             let decision = match self.state {
                 State::Stopped { .. } => return Ok(None),
-                State::Start => break self.start(view, store)?,
+                State::Start => break (self.start(view, store)?, Extent::Whole),
                 _ if self.has_spent_budget() => {
                     Decision::Stop(Stop { reason: StopReason::MaxRows, confidence: self.confidence(view) })
                 }
                 State::Ranked { .. } => self.decide_ranked(view),
-                State::Exhaustive { .. } => self.decide_exhaustive(),
+                State::Exhaustive { .. } => self.decide_exhaustive(view),
             };
             match decision {
-                Decision::Scan(step) => break step,
+                Decision::Scan(step, extent) => break (step, extent),
                 Decision::Stop(stop) if self.pool.has_no_candidates() => self.stop_or_hand_over(view, stop),
                 Decision::Stop(_) => self.rerank(view, store)?,
             }
@@ -147,11 +150,16 @@ impl Search {
         if !is_whole && store.excludes(List::Cluster(step.cluster), view.mask) {
             self.skipped += 1;
         } else {
-            self.rows_scanned += self.scanner.scan(view, store, step.cluster, &mut self.pool)?;
+            self.rows_scanned += self.scanner.scan(view, store, (step.cluster, extent), &mut self.pool)?;
         }
-        self.scanned.push(step.cluster);
-        self.rows_calibrated += u64::from(view.stats.clusters[step.cluster].calibrated);
-        self.rows_present += u64::from(view.stats.clusters[step.cluster].present);
+        if extent == Extent::Tail {
+            self.tails.push(step.cluster);
+        } else {
+            self.scanned.push(step.cluster);
+            self.tails.retain(|&cluster| cluster != step.cluster);
+            self.rows_calibrated += u64::from(view.stats.clusters[step.cluster].calibrated);
+            self.rows_present += u64::from(view.stats.clusters[step.cluster].present);
+        }
         if self.pool.should_rerank_now() || self.policy.reranks_each_cluster {
             self.rerank(view, store)?;
         }
@@ -177,7 +185,7 @@ impl Search {
             was_exhaustive,
             exact_reason: is_unasked.then(|| self.rule.why_exact(view, &self.frontier, progress)),
             rows_scanned: self.rows_scanned,
-            clusters_scanned: (self.scanned.len() - self.skipped) as u64,
+            clusters_scanned: (self.scanned.len() + self.tails.len()).saturating_sub(self.skipped) as u64,
         })
     }
 
@@ -248,7 +256,7 @@ impl Search {
         let forecast = self.update_forecast(view);
         if forecast.allows_stop() {
             let stop = Stop { reason: StopReason::TargetMet, confidence: forecast.confidence * self.code_confidence() };
-            return self.take_required().map_or(Decision::Stop(stop), Decision::Scan);
+            return self.take_required(view).unwrap_or(Decision::Stop(stop));
         }
         if self.is_ranking_worthwhile(view, forecast.threshold)
             && let Some((cluster, rate)) = self.frontier.take_likeliest(view.prepared, view.stats)
@@ -256,20 +264,23 @@ impl Search {
             if let State::Ranked { drifted } = &mut self.state {
                 drifted.retain(|unscanned| unscanned.cluster != cluster);
             }
-            return Decision::Scan(ScannedCluster { cluster, probability: Some(-f64::from(-rate).exp_m1()) });
+            return Decision::Scan(
+                ScannedCluster { cluster, probability: Some(-f64::from(-rate).exp_m1()) },
+                Extent::Whole,
+            );
         }
         let mut remaining = self.frontier.unscanned(view.prepared, view.stats);
         remaining.reverse();
         self.state = State::Exhaustive { remaining: remaining.into() };
-        self.decide_exhaustive()
+        self.decide_exhaustive(view)
     }
 
-    fn decide_exhaustive(&mut self) -> Decision {
+    fn decide_exhaustive(&mut self, view: IndexView) -> Decision {
         if self.pool.has_exact_matches() {
             return Decision::Stop(Stop::EXACT_MATCHES);
         }
         let stop = Stop { reason: StopReason::Exhausted, confidence: self.code_confidence() };
-        self.take_required().map_or(Decision::Stop(stop), Decision::Scan)
+        self.take_required(view).unwrap_or(Decision::Stop(stop))
     }
 
     /// Ends the search, unless the rule has a second calibration to satisfy.
@@ -327,7 +338,7 @@ impl Search {
         }
     }
 
-    fn take_required(&mut self) -> Option<ScannedCluster> {
+    fn take_required(&mut self, view: IndexView) -> Option<Decision> {
         let next = self.next_required()?;
         let (State::Ranked { drifted: required } | State::Exhaustive { remaining: required }) = &mut self.state else {
             return None;
@@ -335,8 +346,13 @@ impl Search {
         // Those that were passed over are needed only if the cutoff grows again.
         required.rotate_right(required.len() - 1 - next);
         let cluster = required.pop_back()?.cluster;
+        let step = ScannedCluster { cluster, probability: None };
+        // Its other rows stay in Λ.
+        if matches!(self.state, State::Ranked { .. }) && view.stats.is_calibrated_up_to_tail(cluster) {
+            return Some(Decision::Scan(step, Extent::Tail));
+        }
         self.frontier.take(cluster);
-        Some(ScannedCluster { cluster, probability: None })
+        Some(Decision::Scan(step, Extent::Whole))
     }
 
     fn update_forecast(&mut self, view: IndexView) -> Forecast {
@@ -355,8 +371,15 @@ impl Search {
             ball,
             rows_in_ball,
             centroids_in_ball: if may_be_wide { self.frontier.centroids_in(ball) } else { 0 },
-            scanned_growth: self.rows_present.max(1) as f32 / self.rows_calibrated.max(1) as f32,
+            scanned_growth: self.scanned_growth(),
         }
+    }
+
+    /// It is rounded, by under 2%, since each change of it means a new λ for every cluster.
+    fn scanned_growth(&self) -> f32 {
+        const STEP: u32 = 1 << 18;
+        let growth = self.rows_present.max(1) as f32 / self.rows_calibrated.max(1) as f32;
+        f32::from_bits((growth.to_bits() + STEP / 2) / STEP * STEP)
     }
 
     /// The probability that the answer so far is exact.
@@ -386,8 +409,9 @@ impl Search {
             self.pool.restart_verified();
             self.scanner.restart(self.request);
             self.rows_scanned = self.pool.offer_without_codes(store, List::Uncoded, view.mask)?;
-            for &cluster in &self.scanned {
-                self.rows_scanned += self.scanner.scan(view, store, cluster, &mut self.pool)?;
+            let tails = self.tails.iter().map(|&cluster| (cluster, Extent::Tail));
+            for part in self.scanned.iter().map(|&cluster| (cluster, Extent::Whole)).chain(tails) {
+                self.rows_scanned += self.scanner.scan(view, store, part, &mut self.pool)?;
                 self.pool.rerank(store)?;
             }
         }

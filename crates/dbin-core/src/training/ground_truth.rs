@@ -267,13 +267,15 @@ impl GroundTruth {
         self.queries.view()
     }
 
-    /// The share of the neighbours so far that are in these clusters.
-    pub(crate) fn share_in(&mut self, clusters: &[bool]) -> f64 {
+    /// Of each query's `k` nearest rows so far, beyond its twins, the share that are in these clusters.
+    pub(crate) fn share_in(&mut self, k: usize, clusters: &[bool], workers: &Workers) -> f64 {
+        self.finish(workers);
         let (mut inside, mut all) = (0, 0);
-        for neighbours in &mut self.neighbours {
-            neighbours.trim();
-            inside += neighbours.found.iter().filter(|found| clusters[usize::from(found.cluster)]).count();
-            all += neighbours.found.len();
+        for (query, neighbours) in self.neighbours.iter().enumerate() {
+            let edge = neighbours.farthest_twin(Grouping::default(), query);
+            for found in neighbours.found.iter().filter(|found| Some(found.separation()) > edge).take(k) {
+                (inside, all) = (inside + usize::from(clusters[usize::from(found.cluster)]), all + 1);
+            }
         }
         inside as f64 / all.max(1) as f64
     }

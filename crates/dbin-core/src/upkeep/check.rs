@@ -6,7 +6,7 @@ use crate::calibration::Calibration;
 use crate::calibration::levels::{MARGIN, last_within};
 use crate::encoder::Encoder;
 use crate::format::calibration::{Curve, threshold_at};
-use crate::index_stats::{IndexStats, UNSEEN_STRICTNESS};
+use crate::index_stats::IndexStats;
 use crate::prepared::PreparedModel;
 use crate::rows::row_of;
 use crate::statistics::wilson_upper;
@@ -15,11 +15,13 @@ use crate::workers::Workers;
 
 /// The first round reads so many of the clusters nearest each query, and each further one twice as many.
 const FIRST_RANKS: usize = 16;
-/// A round that finds less than this share of the neighbours is the last. Those are the farthest of about a thousand.
+/// A round that finds less than this share of the neighbours, at the largest k, is the last.
 const LAST_SHARE: f64 = 0.01;
 const KS: [usize; 3] = [1, 10, 100];
 /// At these, the thresholds of the two samples are compared.
 const ALLOWANCES: [f32; 3] = [0.2, 0.1, 0.05];
+/// Where the queries are too few to compare any.
+const UNVERIFIED_STRICTNESS: f32 = 16.0;
 
 pub struct Check<'a> {
     prepared: &'a PreparedModel,
@@ -52,7 +54,9 @@ impl<'a> Check<'a> {
 
     /// The clusters whose rows are wanted next.
     pub fn next_round(&mut self) -> Option<Vec<usize>> {
-        if self.done > 0 && self.encoder.truth().share_in(&self.is_in_round) < LAST_SHARE {
+        if self.done > 0
+            && self.encoder.truth().share_in(KS[KS.len() - 1], &self.is_in_round, self.workers) < LAST_SHARE
+        {
             return None;
         }
         let next = self.ranks.iter().copied().filter(|rank| (self.done..self.ranks.len()).contains(rank)).min()?;
@@ -66,7 +70,7 @@ impl<'a> Check<'a> {
     pub fn finish(mut self, calibration: &Calibration, stats: &IndexStats) -> f32 {
         let truth = self.encoder.truth();
         if truth.queries().is_empty() {
-            return UNSEEN_STRICTNESS;
+            return UNVERIFIED_STRICTNESS;
         }
         let (levels, searches) = replay_under(calibration, &KS, self.prepared, stats, truth, self.workers);
         // A sample without a miss must come out well under an allowance to say anything of it.
@@ -79,6 +83,6 @@ impl<'a> Check<'a> {
         let all = levels.iter().flat_map(|(own, found)| {
             [ratios(&own.miss_rate, &found.miss_rate), ratios(&own.recall_loss, &found.recall_loss)].concat()
         });
-        all.reduce(f32::max).map_or(UNSEEN_STRICTNESS, |ratio| ratio.max(1.0))
+        all.reduce(f32::max).map_or(UNVERIFIED_STRICTNESS, |ratio| ratio.max(1.0))
     }
 }

@@ -16,7 +16,7 @@ pub const SMALL_TABLE: u64 = (ROWS_PER_QUERY * MIN_QUERIES) as u64;
 const LOADED_GROWTH: u64 = 4;
 const LOADED_DRIFT: f64 = 0.5;
 /// Clusters are refitted when they are typically this factor off their sizes. Then those are that are off by the second.
-const TYPICAL_MISFIT: f64 = 1.55;
+const TYPICAL_MISFIT: f64 = 1.7;
 const LEAST_MISFIT: f64 = 1.2;
 /// No one cluster counts as farther off, and a size is taken to be so many rows more, for chance.
 const MAX_MISFIT: f64 = 4.0;
@@ -26,8 +26,8 @@ const OVERRUN: f64 = 3.0;
 /// Rows of a new kind are enough for a repair when they are these shares of the table, and of their clusters.
 const DRIFT_OF_TABLE: f64 = 0.005;
 const DRIFT_OF_CLUSTERS: f64 = 0.25;
-/// The rows, over those at the calibration, for which that still saves nearly all that it could.
-const CALIBRATED_SIZES: std::ops::Range<f64> = 0.7..1.35;
+/// The rows, over those at the calibration, for which a search scans about a tenth more at most than a new one would need.
+const CALIBRATED_SIZES: std::ops::Range<f64> = 0.6..1.75;
 /// The share of the rows from which a repair is followed by a calibration, and not only by a check.
 const CHECKED_SHARE: f64 = 0.15;
 /// Lists are packed once one row in so many has come or gone in those that hold this share of the table. Then those are in

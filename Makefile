@@ -49,7 +49,7 @@ test-core: ## Run the core crate's tests
 test-sql: ## Run the tests that go through SQL, on each version in PG
 	@scripts/packages qemu-user $(if $(filter 15,$(PG)),postgresql-15-cron)
 	@scripts/stage $(PG)
-	@scripts/side-by-side "$(PG)" $(PYTHON) -m pytest -q -p no:cacheprovider $(PYTEST_ARGS) --pg
+	@scripts/side-by-side "$(PG)" $(PYTHON) -m pytest -q -p no:cacheprovider --beside "$(PG)" $(PYTEST_ARGS) --pg
 
 differential: ## Run the differential test for 20 minutes on each version in PG; DIFFERENTIAL_ARGS=--help says more
 	@scripts/stage $(PG)

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytemuck::{Pod, Zeroable};
 use pgrx::pg_sys::Oid;
+use rustc_hash::FxHashSet;
 
 use crate::pg::background::segment::{Contents, Guarded, Lock, Segment};
 use crate::pg::background::worker::{Job, WorkerSlots};
@@ -113,6 +114,14 @@ impl Table {
     pub fn first(&self, passes: impl Fn(u32) -> bool) -> Option<(u32, Oid, Timestamp)> {
         let own = self.keys.iter().zip(&self.requests).filter(|(key, request)| passes(key[0]) && request.is_near());
         own.map(|(key, request)| (key[0], key[1].into(), request.not_before)).min_by_key(|own| own.2)
+    }
+
+    pub fn waiting_databases(&self) -> FxHashSet<u32> {
+        self.keys.iter().zip(&self.requests).filter(|(_, request)| request.calls > 0).map(|(key, _)| key[0]).collect()
+    }
+
+    pub fn forget_calls(&mut self, database: u32) {
+        self.of_database(database).for_each(|request| request.calls = 0);
     }
 
     pub fn of_database(&mut self, database: u32) -> impl Iterator<Item = &mut Request> {

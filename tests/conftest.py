@@ -33,6 +33,7 @@ _database_numbers = itertools.count()
 def pytest_addoption(parser):
     parser.addoption("--pg", type=int, default=15, help="the PostgreSQL version, as staged by `make stage`")
     parser.addoption("--no-shortcuts", action="store_true", help=f"turn {' and '.join(SHORTCUTS)} off on every server")
+    parser.addoption("--beside", default="", help="all the versions that are being tested, which share out some tests")
 
 
 def pytest_configure(config):
@@ -40,6 +41,15 @@ def pytest_configure(config):
     Server.defaults["dbin.auto_maintain"] = "off"
     if config.getoption("no_shortcuts"):
         Server.defaults.update(dict.fromkeys(SHORTCUTS, "off"))
+
+
+def pytest_collection_modifyitems(config, items):
+    versions = config.getoption("beside").split() or [str(config.getoption("pg"))]
+    shared = [item for item in items if item.get_closest_marker("on_one_version")]
+    own = shared[versions.index(str(config.getoption("pg"))) :: len(versions)]
+    others = [item for item in shared if item not in own]
+    config.hook.pytest_deselected(items=others)
+    items[:] = [item for item in items if item not in others]
 
 
 def pytest_report_header(config):

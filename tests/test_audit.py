@@ -10,6 +10,8 @@ from harness.calls import call, search_all
 from harness.promise import SHAPE_ERRORS, Target
 from harness.server import Server
 
+pytestmark = pytest.mark.on_one_version
+
 TOLERANCE = Target("tolerance", 0.95)
 ROWS = samples.mostly_easy(30_000, 32)
 

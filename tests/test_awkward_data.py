@@ -10,6 +10,8 @@ from harness import exact, vectors
 from harness.calls import call, search_all
 from harness.promise import Target
 
+pytestmark = pytest.mark.on_one_version
+
 
 def test_null_vectors_are_kept_but_are_never_neighbours(db, rows):
     db.execute("UPDATE items SET v = NULL WHERE id < 25")

@@ -45,6 +45,7 @@ def assert_exact(db, rows, queries, distance):
 
 
 @pytest.mark.parametrize("name", METRICS)
+@pytest.mark.on_one_version
 def test_the_tolerance_holds(db, name):
     (options, distance), rows, queries = METRICS[name], of_unequal_lengths(12_000), of_unequal_lengths(600, seed=1)
     vectors.load(db, "items", rows)

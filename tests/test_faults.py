@@ -203,6 +203,7 @@ def test_a_standby_follows_maintenance_and_only_reads(server):
                     reader.execute("CALL dbin_maintain()")
 
 
+@pytest.mark.on_one_version
 def test_a_wide_table_builds_in_about_the_memory_allowed(server):
     settings = {"fsync": "off", "shared_buffers": "64MB", "maintenance_work_mem": "64MB", "max_wal_size": "4GB"}
     with Server.throwaway(server.major, settings) as small, small.connect() as db:

@@ -215,6 +215,7 @@ def regions():
     return {name: np.argsort(np.argsort(score, kind="stable")) for name, score in scores.items()}
 
 
+@pytest.mark.on_one_version
 def test_the_tolerance_holds_under_masks(db, regions):
     vectors.load(db, "plain", ROWS)
     vectors.load(db, "queries", QUERIES)

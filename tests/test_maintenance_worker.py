@@ -148,7 +148,7 @@ def test_the_owners_code_runs_as_the_owner_and_a_failure_is_not_repeated_at_once
     upkeep.settle(db)
     assert found.maintenance.startswith("Failed: run by alice. It is tried again in")
     assert found.advice.startswith("Run dbin_maintain to refit")
-    assert server.log(start).count("its maintenance failed: run by alice") == 1
+    assert server.log(start).count("public.items_index is left for 10 s, as its maintenance failed: run by alice") == 1
 
     alice.execute("CALL dbin_maintain('items')")
     assert status(alice).maintenance.startswith("Last refitted")

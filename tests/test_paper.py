@@ -10,6 +10,8 @@ from harness.calls import call, search_all
 from harness.promise import Target
 from harness.synthetic import Mixture, is_recovered
 
+pytestmark = pytest.mark.on_one_version
+
 STRICT = Target("tolerance", 0.99)
 
 

@@ -19,6 +19,7 @@ LATERAL = "SELECT ARRAY(SELECT id FROM items ORDER BY v <-> q.v LIMIT 10) FROM q
 
 
 @pytest.mark.parametrize("method", ["hash", "range"])
+@pytest.mark.on_one_version
 def test_the_tolerance_holds_for_the_merged_answer(db, method):
     vectors.load_partitioned(db, "items", ROWS, method, 4)
     vectors.load(db, "queries", QUERIES)

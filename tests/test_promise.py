@@ -11,6 +11,8 @@ from harness import exact, vectors
 from harness.calls import call, search_all
 from harness.promise import KS, TARGETS, Target, confidence_groups
 
+pytestmark = pytest.mark.on_one_version
+
 ROWS = 20_000
 QUERIES = 1000
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import samples
+import workers
 from checks import BAD_VECTOR, assert_exact_search, assert_nearest, cluster_ids, contents, refused, scalar
 from harness import exact, upkeep, vectors
 from harness.calls import call, search_all
@@ -75,6 +76,7 @@ def test_rows_have_codes_from_the_first(db, operator_class):
     assert call(db, "dbin_verify", "items")[0].rows == 5000
 
 
+@pytest.mark.on_one_version
 def test_an_index_on_an_empty_table_is_fitted_to_a_load(server, db):
     start = server.log_size()
     indexed_first(db, ROWS[:0])
@@ -123,6 +125,7 @@ def test_a_load_that_is_rolled_back_does_not_fix_the_length(db, connect):
     assert call(db, "dbin_verify", "items")[0].rows == 3000
 
 
+@pytest.mark.on_one_version
 def test_growth_is_followed_step_by_step(server, db):
     start = server.log_size()
     indexed_first(db, ROWS[:4000])
@@ -133,6 +136,7 @@ def test_growth_is_followed_step_by_step(server, db):
     assert_like_a_fresh_build(db, ROWS, QUERIES)
 
 
+@pytest.mark.on_one_version
 def test_rows_of_a_new_kind_are_repaired_where_they_are(server, db):
     indexed_first(db, ROWS)
     before, size_before, start = call(db, "dbin_clusters", "items"), size(db), server.log_size()
@@ -156,6 +160,7 @@ def test_the_clusters_of_a_kind_that_is_deleted_are_merged(db):
     db.execute("VACUUM items")
     upkeep.settle(db)
     assert status(db).clusters < 0.6 * before
+    assert "recalibrated" in status(db).maintenance
     assert_like_a_fresh_build(db, rows, QUERIES, slice(15_000), most_size=3)
 
 
@@ -169,6 +174,7 @@ def test_an_emptied_table_starts_again(db):
     assert_like_a_fresh_build(db, other_kind(5000), other_kind(500, seed=1), most_size=3)
 
 
+@pytest.mark.on_one_version
 def test_the_file_stays_its_size_while_every_row_is_replaced(db):
     count, rows = 20_000, samples.sheets(60_000, DIMENSIONS, seed=2)
     indexed_first(db, rows[:count])
@@ -263,6 +269,32 @@ def test_the_tolerance_holds_at_every_step_of_a_repair_on_a_standby(server):
     assert any(has_copies for _, has_copies in states)
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.on_one_version
+def test_the_tolerance_holds_while_clusters_that_were_far_apart_are_split(db, seed):
+    """At the calibration no search needed a second cluster. The worker is kept from making the next one."""
+    rng = np.random.default_rng(seed)
+    means, bends, which = rng.normal(0, 3, (12, 32)), rng.normal(0, 0.4, (12, 8, 32)), rng.integers(12, size=11_000)
+    points = (means[which] + np.einsum("nk,nkd->nd", rng.normal(size=(len(which), 8)), bends[which])).astype(np.float32)
+    rows, queries = points[:10_000], points[10_000:]
+    vectors.load(db, "items", rows[:2000])
+    db.execute("SET dbin.audit_rate = 0; SET dbin.auto_maintain = off")
+    # It reads the rows three times to plan and to check, over once to move them, and twice to calibrate.
+    workers.index_through(db, "PERFORM public.count_reading()")
+    db.execute(
+        """CREATE FUNCTION count_reading() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+               IF nextval('public.readings') > 55000 THEN RAISE 'enough'; END IF;
+           END $$; CREATE SEQUENCE readings"""
+    )
+    vectors.append(db, "items", rows[2000:], first_id=2000)
+    db.execute("SET dbin.auto_maintain = on; ANALYZE items")
+    upkeep.settle(db)
+    assert status(db).maintenance.startswith("Failed: enough")
+    assert status(db).clusters > 60
+    scanned_keeping_the_tolerance(db, rows, queries)
+
+
+@pytest.mark.on_one_version
 def test_a_rebuild_does_not_go_by_labels_from_several_models(db):
     vectors.load(db, "items", ROWS[:12_000])
     call(db, "dbin_build", "items", "v")

@@ -10,6 +10,8 @@ from harness.calls import call, search_all
 from harness.promise import SHAPE_ERRORS, Target, confidence_groups
 from harness.vectors import unit_length
 
+pytestmark = pytest.mark.on_one_version
+
 ROWS = 12_000
 QUERIES = 600
 TOLERANCE = Target("tolerance", 0.95)

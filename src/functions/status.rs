@@ -132,12 +132,12 @@ pub fn dbin_index_status(call: &Call, index: Option<Oid>) {
     });
     let mut advice: Vec<String> = Vec::new();
     let is_due = || Index::with(&partition.index, |index| next_task(index, Pace::Still, 0)).is_some();
-    advice.extend(health.need.iter().filter(|_| Obstacle::of(&partition.index, is_due()).is_some()).map(
-        |(remedy, why)| match remedy {
-            Remedy::Refit => format!("Run dbin_maintain to refit: {why}."),
-            Remedy::Repack => format!("Run dbin_maintain to pack and recalibrate: {why}."),
-        },
-    ));
+    let is_left_to_the_user =
+        || !matches!(Obstacle::of(&partition.index, is_due()), None | Some(Obstacle::Unattended(Unattended::Standby)));
+    advice.extend(health.need.iter().filter(|_| is_left_to_the_user()).map(|(remedy, why)| match remedy {
+        Remedy::Refit => format!("Run dbin_maintain to refit: {why}."),
+        Remedy::Repack => format!("Run dbin_maintain to pack and recalibrate: {why}."),
+    }));
     advice.extend(
         (health.dead > MAX_DEAD_SHARE)
             .then(|| format!("Run VACUUM: about {:.0}% of the rows are dead.", 100.0 * health.dead)),

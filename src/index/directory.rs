@@ -166,7 +166,7 @@ impl<'a> Directory<'a> {
         let uncoded = lists[self.meta.number_of(List::Uncoded)].0.present.into();
         let clusters = &lists[self.meta.number_of(List::Cluster(0))..][..self.meta.clusters as usize];
         let (clusters, upkeep) = clusters.iter().copied().unzip();
-        let stats = IndexStats::new(clusters, uncoded).after_repairs(upkeep, self.meta.calibrated_clusters);
+        let stats = IndexStats::new(clusters, uncoded).after_repairs(upkeep, self.meta.refit_strictness);
         Ok(current.stats.get_or_init(|| Arc::new(stats)).clone())
     }
 

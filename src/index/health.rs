@@ -90,7 +90,7 @@ impl Health {
             refit(why)
         } else if let Some(why) = has_wrong_calibration(index) {
             repack(why)
-        } else if meta.has(Meta::UNSETTLED) || meta.calibrated_clusters > 0 {
+        } else if meta.has(Meta::UNSETTLED) || meta.refit_strictness > 0.0 {
             repack("a repair has not been finished".into())
         } else if live >= SMALL_TABLE && (drifted > 0 || since_calibration(stats.added) > MAX_ADDED_SHARE) {
             repack(format!("{} rows have been added since it was calibrated", stats.added))

@@ -59,7 +59,7 @@ pub fn next_task(index: &Index, pace: Pace, done: u32) -> Result<Option<(Task, S
         return Ok(Some((Task::Settle, "maintenance was cut short".into())));
     }
     let survey = Survey { model: &prepared.model, stats: &stats, pace };
-    let is_unfinished = meta.calibrated_clusters > 0 || !survey.to_check().is_empty();
+    let is_unfinished = meta.refit_strictness > 0.0 || !survey.to_check().is_empty();
     if survey.is_premature() && !is_unfinished {
         return Ok(None);
     }
@@ -77,7 +77,7 @@ pub fn next_task(index: &Index, pace: Pace, done: u32) -> Result<Option<(Task, S
     let unseen = || Cause::Repaired.to_string();
     let calibrating = || {
         let why = survey.to_calibrate().map(|cause| cause.to_string());
-        let why = why.or_else(|| (meta.calibrated_clusters > 0).then(unseen)).or_else(|| has_wrong_calibration(index));
+        let why = why.or_else(|| (meta.refit_strictness > 0.0).then(unseen)).or_else(|| has_wrong_calibration(index));
         why.map(|why| (Task::Calibrate, why))
     };
     let checking = || Some(survey.to_check()).filter(|own| !own.is_empty()).map(|own| (Task::Check(own), unseen()));
@@ -109,13 +109,10 @@ pub enum Unattended {
 
 impl Unattended {
     pub fn of(relation: &Relation) -> Option<Self> {
-        let found = [
-            (in_recovery(), Self::Standby),
-            (relation.is_temporary(), Self::Temporary),
-            (!settings::auto_maintain(), Self::Setting),
-        ];
+        let found = [(relation.is_temporary(), Self::Temporary), (!settings::auto_maintain(), Self::Setting)];
         let own = found.into_iter().find_map(|(applies, reason)| applies.then_some(reason));
         own.or_else(|| Options::of(relation).is_manual.then_some(Self::Option))
+            .or(in_recovery().then_some(Self::Standby))
     }
 }
 

@@ -15,7 +15,9 @@ use crate::index::repair::{self, Refit};
 use crate::index::vacuum_lock::for_worker;
 use crate::pg::background::worker::processor_time;
 use crate::pg::error::log;
+use crate::pg::relation::Relation;
 use crate::pg::snapshot::Snapshot;
+use crate::pg::syscache::database_name;
 
 /// What is left of a task that takes several steps.
 enum Remainder {
@@ -115,7 +117,7 @@ impl Job {
     fn report(&self, index: &Index) {
         if self.work != 0 {
             let done = describe(note_maintenance(index, self.work, self.clusters));
-            let (name, why) = (index.file.relation.sql_name(), self.reasons.join("; "));
+            let (name, why) = (name_in_log(index.file.relation), self.reasons.join("; "));
             let [elapsed, used] =
                 [self.started.elapsed(), processor_time() - self.processor_time].map(|own| own.as_secs_f64());
             log(format!(
@@ -123,4 +125,9 @@ impl Job {
             ));
         }
     }
+}
+
+/// A worker's lines do not otherwise show its database.
+pub fn name_in_log(index: &Relation) -> String {
+    format!("{}.{}", database_name(), index.sql_name())
 }

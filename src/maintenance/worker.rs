@@ -9,7 +9,7 @@ use dbin_core::search::Superseded;
 use dbin_core::upkeep::Pace;
 use pgrx::pg_sys::{Datum, Oid};
 
-use super::job::Job;
+use super::job::{Job, name_in_log};
 use crate::functions::indexed_table::Partition;
 use crate::index::needs::{Unattended, next_task};
 use crate::index::open::Index;
@@ -21,6 +21,7 @@ use crate::pg::guard::attempt;
 use crate::pg::owner::as_owner;
 use crate::pg::process::{Timestamp, database};
 use crate::pg::relation::Lock;
+use crate::pg::syscache::database_exists;
 use crate::requests::{HORIZON, Request, Requests, Trouble};
 
 /// Between two looks at an index, and between two looks for requests.
@@ -86,9 +87,9 @@ impl Hooks for Worker {
                 }
                 _ => {}
             }
-            // Another database's worker would otherwise call one to a database that is gone. If it stays, its next use calls again.
+            // It may be about to go. If it stays, its next use calls again.
             if ending == Ending::GaveUpDatabase {
-                table.of_database(database).for_each(|request| request.calls = 0);
+                table.forget_calls(database);
             }
             let other = table.first(|other| other != database);
             [other, table.first(|own| own == database)]
@@ -100,6 +101,7 @@ impl Hooks for Worker {
 impl Worker {
     fn serve(&self) {
         let (started, database) = (Instant::now(), database());
+        self.forget_dropped_databases();
         while started.elapsed() < SHIFT {
             match self.requests.table.with(|table| table.first(|own| own == database)) {
                 Some((_, index, due)) if due <= Timestamp::now() => self.take_turn(index),
@@ -107,6 +109,14 @@ impl Worker {
                 _ => pause(PAUSE),
             }
         }
+    }
+
+    /// A worker that was called to one of them would fail, and say so in the log.
+    fn forget_dropped_databases(&self) {
+        let waiting = self.requests.table.with(|table| table.waiting_databases());
+        let dropped: Vec<u32> =
+            transaction("starting", || waiting.into_iter().filter(|&own| !database_exists(own.into())).collect());
+        self.requests.table.with(|table| dropped.into_iter().for_each(|own| table.forget_calls(own)));
     }
 
     fn take_turn(&self, index: Oid) {
@@ -136,11 +146,9 @@ impl Worker {
             None
         });
         if let (Outcome::Failed(message), Some(Some(wait))) = (outcome, wait) {
-            let seconds = wait.as_secs();
-            log(format!(
-                "dbin index with OID {} is left for {seconds} s, as its maintenance failed: {message}",
-                index.to_u32()
-            ));
+            let name = in_transaction(index, Lock::Read, |own| name_in_log(&own.index));
+            let name = name.unwrap_or_else(|_| format!("with OID {}", index.to_u32()));
+            log(format!("dbin index {name} is left for {} s, as its maintenance failed: {message}", wait.as_secs()));
         }
     }
 

@@ -9,6 +9,7 @@ use super::encoding::{from_server, quote_name, to_server};
 use super::error::{Code, fail};
 use super::guard::unless_unwinding;
 use super::memory::Memory;
+use super::snapshot::Snapshot;
 use super::syscache::{relkind, schema_name};
 use super::{ffi, lock_waits, nodes};
 
@@ -322,8 +323,8 @@ impl Relation {
             if function == Oid::INVALID || pg_sys::get_func_nargs(function) != 0 {
                 return String::new();
             }
-            Value::new(pg_sys::OidFunctionCall0Coll(function, Oid::INVALID), pg_sys::get_func_rettype(function))
-                .to_text()
+            let result = Snapshot::for_call(|| pg_sys::OidFunctionCall0Coll(function, Oid::INVALID));
+            Value::new(result, pg_sys::get_func_rettype(function)).to_text()
         }
     }
 }

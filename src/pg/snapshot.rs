@@ -56,6 +56,11 @@ impl<'s> Snapshot<'s> {
         result
     }
 
+    /// For running a function, which needs some snapshot. A worker has one only now and then.
+    pub(super) fn for_call<R>(work: impl FnOnce() -> R) -> R {
+        if Self::active().is_some() { work() } else { Self::latest(|_| work()) }
+    }
+
     /// In parallel mode no snapshot can be taken, and `work` has the statement's.
     pub(super) fn latest<R>(work: impl FnOnce(Snapshot) -> R) -> R {
         // SAFETY: popped below, or by the abort that follows an error.

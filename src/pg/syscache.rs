@@ -73,7 +73,7 @@ pub(super) fn relation_name(relation: Oid) -> Option<String> {
     name(pg_sys::get_rel_name, relation)
 }
 
-pub(super) fn database_exists(database: Oid) -> bool {
+pub fn database_exists(database: Oid) -> bool {
     // SAFETY: a catalog lookup. The name is not converted, since it may be in another database's encoding.
     !unsafe { pg_sys::get_database_name(database) }.is_null()
 }
@@ -81,6 +81,11 @@ pub(super) fn database_exists(database: Oid) -> bool {
 /// Quoted for use in SQL.
 pub(super) fn schema_name(schema: Oid) -> String {
     quote_name(&name(pg_sys::get_namespace_name, schema).expect("the schema of an object in use exists"))
+}
+
+/// That of this process, quoted if it must be.
+pub fn database_name() -> String {
+    quote_name(&name(pg_sys::get_database_name, super::process::database().into()).expect("it is in use"))
 }
 
 pub fn type_and_collation(table: Oid, column: i16) -> (Oid, Oid) {

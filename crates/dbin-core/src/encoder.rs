@@ -135,10 +135,15 @@ impl<'a> Encoder<'a> {
         self.truth.as_mut().expect("it was given queries")
     }
 
+    /// Those of an index of just the rows that it has had. It can be given no more.
+    pub(crate) fn take_stats(&mut self) -> IndexStats {
+        self.flush_shown();
+        IndexStats::new(std::mem::take(&mut self.clusters), 0)
+    }
+
     /// Calibrates for just the rows that it has had. Any that were added must have been flushed.
     pub fn finish(mut self) -> (Vec<ClusterStats>, Calibration) {
-        self.flush_shown();
-        let stats = IndexStats::new(std::mem::take(&mut self.clusters), 0);
+        let stats = self.take_stats();
         let calibration = self.calibrate(&stats);
         (stats.clusters, calibration)
     }

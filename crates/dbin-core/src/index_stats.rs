@@ -83,35 +83,22 @@ impl IndexStats {
         Self { clusters, upkeep: Vec::new(), refitted_strictness: 1.0, drifted, calibrated, present, added, uncoded }
     }
 
-    /// Heeds the repairs since the calibration. See [`Meta::calibrated_clusters`](crate::format::page::Meta).
-    pub fn after_repairs(mut self, upkeep: Vec<Upkeep>, calibrated_clusters: u32) -> Self {
-        /// For a model like the one that was calibrated. One with more clusters or fewer is less like it.
-        const REFITTED_STRICTNESS: f32 = 1.5;
+    /// Heeds the repairs since the calibration. See [`Meta::refit_strictness`](crate::format::page::Meta).
+    pub fn after_repairs(mut self, upkeep: Vec<Upkeep>, refit_strictness: f32) -> Self {
         let unchecked = (0..).zip(&upkeep).filter(|(_, own)| own.standing() == Standing::Unchecked);
         self.drifted.extend(unchecked.map(|(cluster, _)| cluster));
         self.drifted.sort_unstable();
         self.drifted.dedup();
-        if calibrated_clusters > 0 {
-            let ratio = self.clusters.len() as f32 / calibrated_clusters as f32;
-            self.refitted_strictness = REFITTED_STRICTNESS * ratio.max(ratio.recip());
-        }
-        Self { upkeep, ..self }
+        Self { upkeep, refitted_strictness: refit_strictness.max(1.0), ..self }
     }
 
     pub fn standing(&self, cluster: usize) -> Standing {
         self.upkeep.get(cluster).map_or(Standing::Calibrated, |own| own.standing())
     }
 
-    /// What drift and repairs add to the strictness of a search that starts in this cluster.
+    /// What repairs add to the strictness of a search that starts in this cluster. If that is infinite, it must be exact.
     pub(crate) fn strictness(&self, cluster: usize) -> f32 {
-        /// Such a search scans all new rows within reach. For the old ones its query is of a kind that the calibration has not seen.
-        const DRIFTED_STRICTNESS: f32 = 8.0;
-        self.refitted_strictness
-            * match self.standing(cluster) {
-                _ if self.has_drifted(cluster) => DRIFTED_STRICTNESS,
-                Standing::Checked(own) => own,
-                Standing::Calibrated | Standing::Unchecked => 1.0,
-            }
+        self.refitted_strictness * if let Standing::Checked(own) = self.standing(cluster) { own } else { 1.0 }
     }
 
     /// A cluster that has grown since the calibration as those that have not drifted have, as a model for a new one.

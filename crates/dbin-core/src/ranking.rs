@@ -75,6 +75,15 @@ impl RankedClusters {
         count_below(&self.order, (u64::from(squared_radius.to_bits()) + 1) << 32)
     }
 
+    /// The `count` nearest, in no order, whether they have been ranked or not.
+    pub fn nearest(&self, count: usize) -> impl Iterator<Item = usize> {
+        let mut order = self.order.clone();
+        if count < order.len() {
+            order.select_nth_unstable(count);
+        }
+        order.into_iter().take(count).map(|entry| entry as u32 as usize)
+    }
+
     /// The cluster that the Bayes rule gives the query.
     pub fn own_cluster(&self, prepared: &PreparedModel) -> usize {
         let mixture = &prepared.model.mixture;

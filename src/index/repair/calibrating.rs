@@ -7,6 +7,7 @@ use dbin_core::format::page::{Chain, Meta};
 use dbin_core::index_stats::IndexStats;
 use dbin_core::prepared::PreparedModel;
 use dbin_core::upkeep::Check;
+use dbin_core::workers::Workers;
 
 use super::reading::RowsByRange;
 use super::revision::Revision;
@@ -44,7 +45,7 @@ fn store(index: &Index, calibration: &Calibration, own_flag: u32, before: &Index
     let mut revision = Revision::start(index);
     revision.meta.calibration = revision.store(Chain::Calibration, &calibration.to_bytes());
     let meta = &mut revision.meta;
-    (meta.calibrated_clusters, meta.flags) = (0, meta.flags & !Meta::OWN_QUERIES | own_flag);
+    (meta.refit_strictness, meta.flags) = (0.0, meta.flags & !Meta::OWN_QUERIES | own_flag);
     meta.added_before += before.added;
     revision.switch_with(|list, entry| {
         let Some(cluster) = list.cluster() else { return };
@@ -61,10 +62,8 @@ fn store(index: &Index, calibration: &Calibration, own_flag: u32, before: &Index
 /// `clusters` are those that are unchecked.
 pub fn check(table: &Relation, index: &Index, clusters: &[usize]) {
     let (prepared, workers) = (index.fitted_model().expect("it was surveyed"), workers());
-    let (transform, mut queries) =
-        (&prepared.model.transform, held_out(prepared, RowsByRange { table, index, clusters }));
-    queries.truncate(Check::QUERIES);
-    let mut check = Check::new(prepared, queries.into_ground_truth(transform), &workers);
+    let (transform, mut check) =
+        (&prepared.model.transform, start_check(prepared, RowsByRange { table, index, clusters }, &workers));
     while let Some(round) = check.next_round() {
         RowsByRange { table, index, clusters: &round }.show_to(&mut check.encoder, transform);
     }
@@ -75,4 +74,21 @@ pub fn check(table: &Relation, index: &Index, clusters: &[usize]) {
             entry.upkeep.set_standing(Standing::Checked(strictness));
         }
     });
+}
+
+/// The strictness with which the calibration will hold while a repair turns the model into the `planned` one.
+pub fn check_ahead(table: &Relation, index: &Index, planned: &PreparedModel) -> f32 {
+    let (clusters, workers): (Vec<usize>, _) = ((0..index.meta.clusters as usize).collect(), workers());
+    let (transform, rows) = (&planned.model.transform, || RowsByRange { table, index, clusters: &clusters });
+    let mut check = start_check(planned, rows(), &workers);
+    rows().scan(transform.metric(), Some(transform.dimensions()), &mut |row| {
+        row.vector.into_iter().for_each(|vector| check.encoder.show(vector, None));
+    });
+    check.finish_ahead(&index.generation.calibration)
+}
+
+fn start_check<'a>(prepared: &'a PreparedModel, rows: RowsByRange, workers: &'a Workers) -> Check<'a> {
+    let mut queries = held_out(prepared, rows);
+    queries.truncate(Check::QUERIES);
+    Check::new(prepared, queries.into_ground_truth(&prepared.model.transform), workers)
 }

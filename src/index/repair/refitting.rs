@@ -7,6 +7,7 @@ use dbin_core::mixture::Covariance;
 use dbin_core::prepared::PreparedModel;
 use dbin_core::upkeep::{Border, Plan, Step, usual_size};
 
+use super::calibrating::check_ahead;
 use super::moving::{Fitted, Origin, Reassigned, move_rows};
 use super::reading::RowsByRange;
 use super::revision::Revision;
@@ -31,6 +32,8 @@ pub struct Refit {
     horizon: u32,
     /// Of the table's rows, in the clusters that are replaced.
     share: f64,
+    /// As [`Meta::refit_strictness`]. It is 0 where each new cluster will be checked instead.
+    strictness: f32,
 }
 
 impl Refit {
@@ -57,7 +60,15 @@ impl Refit {
         let plan = Plan::new(&model.mixture, &rows, clusters, fitted, step_rows, &workers());
         let usual_size = usual_size(model, stats.present - listed + live);
         let fitted = Fitted { typical: stats.typical_cluster(), usual_size, is_extensive };
-        Some(Self { plan, fitted, horizon, share: listed.max(live) as f64 / stats.present.max(live).max(1) as f64 })
+        let planned = || {
+            PreparedModel::new(
+                plan.outcome(&under_lock(index.whole_model()).expect("it is fitted").model, &rows),
+                &Backend,
+            )
+        };
+        let strictness = if is_extensive { check_ahead(table, index, &planned()) } else { 0.0 };
+        let share = listed.max(live) as f64 / stats.present.max(live).max(1) as f64;
+        Some(Self { plan, fitted, horizon, share, strictness })
     }
 
     /// Those that it makes.
@@ -84,9 +95,7 @@ impl Refit {
         revision.meta.model = revision.store(Chain::Model, &prepared.model.to_bytes());
         let meta = &mut revision.meta;
         (meta.clusters, meta.flags) = (origins.len() as u32, meta.flags & !(Meta::LABELLED | Meta::FROM_LABELS));
-        if self.fitted.is_extensive && meta.calibrated_clusters == 0 {
-            meta.calibrated_clusters = old.meta.clusters;
-        }
+        meta.refit_strictness = meta.refit_strictness.max(self.strictness);
         if self.plan.is_done() {
             let toward = |from: u64, to: u64| (from as f64 + self.share * (to as f64 - from as f64)) as u64;
             (meta.fitted, meta.added_before) = (toward(meta.fitted, stats.present), toward(meta.added_before, 0));

@@ -59,15 +59,15 @@ pub struct Meta {
     pub maintenance: Maintenance,
     /// The bytes of a code in the clusters' lists.
     pub code_size: u32,
-    /// The clusters that the calibration was made for, if many have been refitted since; otherwise 0.
-    pub calibrated_clusters: u32,
+    /// If many clusters have been refitted since the calibration, the strictness with which that still holds; otherwise 0.
+    pub refit_strictness: f32,
     /// Zeros, which the checksum covers.
     pub spare: [u32; 4],
 }
 assert_layout!(
     Meta, 128, magic: 0, version: 4, generation_id: 8, fitted: 16, added_before: 24, generation: 32, last_generation: 36,
     dimensions: 40, clusters: 44, model: 48, calibration: 52, directory: 56, flags: 60, filter_columns: 64, filters: 68,
-    stale_filters: 72, first_generation: 76, model_id: 80, maintenance: 88, code_size: 104, calibrated_clusters: 108,
+    stale_filters: 72, first_generation: 76, model_id: 80, maintenance: 88, code_size: 104, refit_strictness: 108,
     spare: 112,
 );
 

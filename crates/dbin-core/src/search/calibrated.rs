@@ -2,6 +2,7 @@
 //!
 //! There are up to two calibrations: the table's own, and the one that the audit has learned from real queries.
 
+use super::drift::is_among_new_rows;
 use super::frontier::Frontier;
 use super::interface::{AuditReport, ExactReason, IndexView, Neighbour, Request};
 use super::pool::Pool;
@@ -10,8 +11,8 @@ use crate::format::features::{Coefficients, Profile};
 use crate::ranking::RankedClusters;
 use crate::target::Target;
 
-/// The factor on Λ where the table's calibration is known to be unfit, and the audit's is out of date or has too small a
-/// sample for the target. The audit adds to it if it is not enough.
+/// The factor on Λ where the table's calibration is known to be unfit: for a query among new rows, or where the audit's is
+/// out of date or has too small a sample for the target. The audit adds to it if it is not enough.
 const UNVERIFIED_STRICTNESS: f32 = 4.0;
 /// Means of rows overlap the most central rows. The share of the rows that may be taken for such, over the allowance.
 const MEAN_LIKE_SHARE: f64 = 0.4;
@@ -35,7 +36,7 @@ const PARTIAL_STRICTNESS: f32 = 4.0;
 /// Which calibration may stop the search.
 #[derive(Clone)]
 enum Authority {
-    /// Neither: the query is an outlier.
+    /// Neither: the query is an outlier, or a repair has left no calibration that holds.
     Neither,
     Table,
     /// The query is an outlier here, but not in another part of its union. In one table these clusters would be judged by the
@@ -82,7 +83,7 @@ pub struct CalibratedRule {
     profile: Profile,
     /// The query's share of the allowance under the table's calibration.
     allowance_share: f64,
-    /// For the repairs since that was made.
+    /// For the drift and the repairs since that was made.
     strictness: f32,
     authority: Authority,
     table: QueryThresholds,
@@ -96,8 +97,7 @@ impl CalibratedRule {
             for_ordering: Thresholds::new(k, ORDERING_TARGET.split(share)),
         };
         let allowance_share = view.calibration.allowance_share(ranked.to_nearest());
-        // The two differ only under a model that is never repaired, and there the second takes time.
-        let start = if view.stats.drifted.is_empty() { ranked.cluster(0) } else { ranked.own_cluster(view.prepared) };
+        let for_drift = if is_among_new_rows(view, ranked) { UNVERIFIED_STRICTNESS } else { 1.0 };
         let mut rule = Self {
             k,
             target,
@@ -105,7 +105,7 @@ impl CalibratedRule {
             is_covered: false,
             profile: ranked.profile(view.prepared),
             allowance_share,
-            strictness: view.stats.strictness(start),
+            strictness: for_drift * view.stats.strictness(ranked.cluster(0)),
             authority: Authority::Neither,
             table: thresholds(allowance_share),
             audit: view.correction.learned.map(|learned| thresholds(learned.allowance_share(ranked.to_nearest()))),
@@ -115,9 +115,9 @@ impl CalibratedRule {
     }
 
     fn choose_authority(&self, view: IndexView, ranked: &RankedClusters) -> Authority {
-        let IndexView { prepared, calibration, stats, correction, .. } = view;
+        let IndexView { prepared, calibration, correction, .. } = view;
         let is_outlier = !calibration.covers_outlier_score(ranked.outlier_score(prepared));
-        if is_outlier && stats.has_drifted(ranked.own_cluster(prepared)) {
+        if self.strictness.is_infinite() || is_outlier && self.awaits_maintenance(view, ranked) {
             return Authority::Neither;
         }
         // Profiles move when the model does, so a calibration that may be out of date is applied to every query.
@@ -144,12 +144,15 @@ impl CalibratedRule {
 
     /// Says that another part of the union covers the query. Returns whether that makes a difference.
     pub fn vouch(&mut self, view: IndexView, ranked: &RankedClusters) -> bool {
-        let is_outlier =
-            matches!(self.authority, Authority::Neither) && !view.stats.has_drifted(ranked.own_cluster(view.prepared));
+        let is_outlier = matches!(self.authority, Authority::Neither) && !self.awaits_maintenance(view, ranked);
         if is_outlier {
             self.authority = Authority::TableFromAfar;
         }
         is_outlier
+    }
+
+    fn awaits_maintenance(&self, view: IndexView, ranked: &RankedClusters) -> bool {
+        self.strictness.is_infinite() || view.stats.has_drifted(ranked.own_cluster(view.prepared))
     }
 
     fn is_typical(&self, view: IndexView) -> bool {
@@ -257,10 +260,9 @@ impl CalibratedRule {
 
     /// For a search that has given up stopping early.
     pub fn why_exact(&mut self, view: IndexView, frontier: &Frontier, progress: Progress) -> ExactReason {
-        let has_drifted = || view.stats.has_drifted(frontier.ranked().own_cluster(view.prepared));
         match view.calibration.why_exact(self.k, self.target) {
             Some(why) if !self.is_covered => ExactReason::Uncovered(why),
-            _ if !self.is_covered && has_drifted() => ExactReason::Drifted,
+            _ if !self.is_covered && self.awaits_maintenance(view, frontier.ranked()) => ExactReason::Drifted,
             _ if !self.is_covered => ExactReason::Outlier,
             _ if progress.ball.is_none() => ExactReason::FewRows,
             _ if self.for_target(view, frontier, progress).is_some() => ExactReason::LittleToSave,

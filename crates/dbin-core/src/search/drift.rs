@@ -3,10 +3,23 @@
 use super::frontier::{DISTANCE_SLACK, Frontier, Unscanned, lower_bound};
 use super::interface::IndexView;
 use crate::mixture::Covariance;
+use crate::ranking::RankedClusters;
 use crate::simd::l2_squared;
 
-/// The calibration does not cover clusters that have drifted, so they are scanned wherever the ball reaches them. For a search that
-/// starts in one, so is any cluster with a new row: a few of the new kind may have gone to each.
+/// Whether the query may be of the new kind: its cluster has drifted, or has new rows and lies next to one that has.
+pub fn is_among_new_rows(IndexView { prepared, stats, .. }: IndexView, ranked: &RankedClusters) -> bool {
+    /// Its own is one of them.
+    const NEIGHBOURS: usize = 4;
+    if stats.drifted.is_empty() {
+        return false;
+    }
+    let own = ranked.own_cluster(prepared);
+    stats.has_drifted(own)
+        || stats.clusters[own].added > 0 && ranked.nearest(NEIGHBOURS).any(|near| stats.has_drifted(near))
+}
+
+/// The calibration does not cover clusters that have drifted, so they are scanned wherever the ball reaches them. For a query
+/// among new rows, so is any cluster that has one: a few of the new kind may have gone to each.
 ///
 /// New rows were assigned by the Bayes rule: under a shared covariance, beyond the halfway plane. The nearest comes last.
 pub fn drifted_clusters(view: IndexView, frontier: &Frontier) -> Vec<Unscanned> {
@@ -15,7 +28,7 @@ pub fn drifted_clusters(view: IndexView, frontier: &Frontier) -> Vec<Unscanned> 
         return Vec::new();
     }
     let mut clusters: Vec<usize> = stats.drifted.iter().map(|&cluster| cluster as usize).collect();
-    if stats.has_drifted(ranked.own_cluster(view.prepared)) {
+    if is_among_new_rows(view, ranked) {
         clusters
             .extend((0..stats.clusters.len()).filter(|&own| stats.clusters[own].added > 0 && !stats.has_drifted(own)));
     }

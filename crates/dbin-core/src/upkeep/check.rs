@@ -18,10 +18,8 @@ const FIRST_RANKS: usize = 16;
 /// A round that finds less than this share of the neighbours, at the largest k, is the last.
 const LAST_SHARE: f64 = 0.01;
 const KS: [usize; 3] = [1, 10, 100];
-/// At these, the thresholds of the two samples are compared.
-const ALLOWANCES: [f32; 3] = [0.2, 0.1, 0.05];
-/// Where the queries are too few to compare any.
-const UNVERIFIED_STRICTNESS: f32 = 16.0;
+/// At these, the thresholds of the two samples are compared. Those that the queries are too few to show are extrapolated.
+const ALLOWANCES: [f32; 5] = [0.2, 0.1, 0.05, 0.01, 0.003];
 
 pub struct Check<'a> {
     prepared: &'a PreparedModel,
@@ -66,23 +64,62 @@ impl<'a> Check<'a> {
         Some((0..self.ranks.len()).filter(|&cluster| self.is_in_round[cluster]).collect())
     }
 
-    /// The strictness, which is at least 1.
+    /// The strictness, which is at least 1, and infinite if none will do or the queries are too few to tell.
     pub fn finish(mut self, calibration: &Calibration, stats: &IndexStats) -> f32 {
         let truth = self.encoder.truth();
         if truth.queries().is_empty() {
-            return UNVERIFIED_STRICTNESS;
+            return f32::INFINITY;
         }
         let (levels, searches) = replay_under(calibration, &KS, self.prepared, stats, truth, self.workers);
+        let curves = levels
+            .iter()
+            .flat_map(|(own, found)| [(&own.miss_rate, &found.miss_rate), (&own.recall_loss, &found.recall_loss)]);
+        let all = curves.flat_map(|(own, found)| ratios(own, found, searches));
+        all.reduce(f32::max).map_or(f32::INFINITY, |ratio| ratio.max(1.0))
+    }
+
+    /// The same where the model is not the index's yet, and the encoder has been shown all the rows, without their clusters.
+    pub fn finish_ahead(mut self, calibration: &Calibration) -> f32 {
+        /// On the way the model is part old and part new, and neither end shows how its borders fare.
+        const ON_THE_WAY: f32 = 1.5;
+        let stats = self.encoder.take_stats();
+        ON_THE_WAY * self.finish(calibration, &stats)
+    }
+}
+
+/// For each allowance that can be judged: the calibration's `own` threshold, over the one that so many `searches` have `found`.
+fn ratios(own: &Curve, found: &Curve, searches: f64) -> Vec<f32> {
+    /// A threshold falls about as its allowance to this power.
+    const POWER: f32 = 1.25;
+    let (mut ratios, mut last) = (Vec::new(), None);
+    for allowance in ALLOWANCES {
         // A sample without a miss must come out well under an allowance to say anything of it.
-        let allowances =
-            || ALLOWANCES.into_iter().filter(|own| 2.0 * wilson_upper(0.0, searches, MARGIN) <= f64::from(*own));
-        let ratios = |own: &Curve, found: &Curve| -> Vec<f32> {
-            let threshold = |allowance| threshold_at(last_within(found, allowance).unwrap_or(0.0));
-            allowances().filter_map(|limit| Some(threshold_at(last_within(own, limit)?) / threshold(limit))).collect()
-        };
-        let all = levels.iter().flat_map(|(own, found)| {
-            [ratios(&own.miss_rate, &found.miss_rate), ratios(&own.recall_loss, &found.recall_loss)].concat()
-        });
-        all.reduce(f32::max).map_or(UNVERIFIED_STRICTNESS, |ratio| ratio.max(1.0))
+        if 2.0 * wilson_upper(0.0, searches, MARGIN) <= f64::from(allowance) {
+            last = Some((allowance, last_within(found, allowance).map_or(0.0, threshold_at)));
+        }
+        if let (Some((shown, threshold)), Some(own)) = (last, last_within(own, allowance)) {
+            ratios.push(threshold_at(own) / (threshold * (allowance / shown).powf(POWER)));
+        }
+    }
+    ratios
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn strictness(own: impl Fn(f32) -> f32, found: impl Fn(f32) -> f32) -> f32 {
+        let curve =
+            |misses: &dyn Fn(f32) -> f32| std::array::from_fn(|point| misses(threshold_at(point as f32)).min(1.0));
+        ratios(&curve(&own), &curve(&found), 400.0).into_iter().fold(0.0, f32::max)
+    }
+
+    #[test]
+    fn the_strictness_serves_allowances_that_the_sample_is_too_small_to_show() {
+        let usual = |threshold: f32| threshold.powf(0.8);
+        assert!((strictness(usual, |threshold| usual(3.0 * threshold)) - 3.0).abs() < 0.05);
+        // Where clusters were far apart, any threshold did.
+        assert!(usual(512.0 / strictness(|_| 0.001, usual)) < 0.0031);
+        assert!(strictness(usual, |_| 0.1).is_infinite());
     }
 }

@@ -64,6 +64,14 @@ impl Plan {
         self.regions.is_empty()
     }
 
+    /// The model that all the steps will leave, but for the order of its clusters. The arguments are those of the next.
+    pub fn outcome(&self, model: &Model, rows: &[u32]) -> Model {
+        let all = |part: fn(&Region) -> &Vec<usize>| self.regions.iter().flat_map(part).copied().collect();
+        let region = Region { old: all(|own| &own.old), new: all(|own| &own.new) };
+        let mut at_once = Self { fitted: self.fitted.clone(), rows: self.rows, regions: [region].into() };
+        at_once.take_step(model, rows).expect("it has a region").model
+    }
+
     /// `model` is what the last step left, with its variances, and `rows` are its clusters'. Some cluster must stay or be new.
     pub fn take_step(&mut self, model: &Model, rows: &[u32]) -> Option<Step> {
         /// No weight is 0.

@@ -147,9 +147,10 @@ impl Survey<'_> {
         (is_due && !drifted.is_empty()).then_some((drifted, cause))
     }
 
-    /// Whether to refit these is to refit so much that a calibration follows.
+    /// Whether to refit these is to refit so much that a calibration follows: of the rows as they are, or of those that it saw.
     pub fn is_extensive(&self, clusters: &[usize]) -> bool {
-        self.share_in(clusters.iter().copied()) >= CHECKED_SHARE
+        let calibrated: f64 = clusters.iter().map(|&cluster| f64::from(self.stats.clusters[cluster].calibrated)).sum();
+        self.share_in(clusters.iter().copied()).max(calibrated / self.stats.calibrated.max(1) as f64) >= CHECKED_SHARE
     }
 
     /// For an index that can only be fitted whole.
@@ -169,10 +170,17 @@ impl Survey<'_> {
     }
 
     pub fn to_calibrate(&self) -> Option<Cause> {
+        const MAX_WEIGHT: f64 = 5.0;
         let IndexStats { present, calibrated, added, .. } = *self.stats;
-        let unseen = self.all().filter(|&cluster| self.stats.standing(cluster) != Standing::Calibrated);
+        // Rows whose searches a check has made much slower count as several.
+        let weight = |cluster: usize| match self.stats.standing(cluster) {
+            Standing::Calibrated => 0.0,
+            Standing::Unchecked => 1.0,
+            Standing::Checked(strictness) => f64::from(strictness).log(4.0).clamp(1.0, MAX_WEIGHT),
+        };
+        let unseen: f64 = self.all().map(|cluster| weight(cluster) * self.share_in([cluster])).sum();
         (self.has_changed().then_some(Cause::Changed { added, calibrated, present }))
-            .or((self.share_in(unseen) >= CHECKED_SHARE).then_some(Cause::Repaired))
+            .or((unseen >= CHECKED_SHARE).then_some(Cause::Repaired))
     }
 
     pub fn to_check(&self) -> Vec<usize> {

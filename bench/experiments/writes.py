@@ -1,4 +1,4 @@
-"""Checks that single-row inserts and COPY are 5 times as fast as into a table with an HNSW index.
+"""Checks that single-row inserts and COPY are 20 times as fast as into a table with an HNSW index.
 
 The new rows are the set's queries: half of them one a transaction from a loop in the server, and half by one COPY.
 The two tables are dropped afterwards, so that no later run searches them with its own queries inside.
@@ -26,6 +26,8 @@ def _rows_a_second(db: Connection, data: Dataset, method: str) -> tuple[float, f
     table, queries = tables.with_index(db, data, method).table, tables.queries(db, data)
     count, first = len(data.queries) // 2, len(data.rows)
     tables.prewarm(db, table)
+    # Inserts then look now and then whether the worker is needed.
+    db.execute("SET dbin.auto_maintain = on")
     try:
         start = time.perf_counter()
         db.execute(_SINGLY.format(queries=queries, table=table, count=count, first=first))
@@ -33,11 +35,11 @@ def _rows_a_second(db: Connection, data: Dataset, method: str) -> tuple[float, f
         vectors.append(db, table, data.queries[count : 2 * count], "vector", first_id=first + count)
         return count / (middle - start), count / (time.perf_counter() - middle)
     finally:
-        db.execute(f"DROP TABLE {table}")
+        db.execute(f"RESET dbin.auto_maintain; DROP TABLE {table}")
 
 
 def run(session: Session) -> Iterator[Row]:
-    for data in session.sets(("fashion", "sift")):
+    for data in session.sets(("fashion", "minilm", "sift")):
         rates = [_rows_a_second(session.db, data, method) for method in ("dbin", "hnsw")]
         for way, ours, theirs in zip(("INSERT", "COPY"), *rates, strict=True):
             yield {
@@ -46,5 +48,5 @@ def run(session: Session) -> Iterator[Row]:
                 "dbin, rows a second": round(ours),
                 "HNSW, rows a second": round(theirs),
                 "ratio": ours / theirs,
-                MET: ours >= 5 * theirs,
+                MET: ours >= 20 * theirs,
             }

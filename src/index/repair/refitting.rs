@@ -2,6 +2,7 @@
 
 use dbin_core::fit::FitOptions;
 use dbin_core::format::code::Tid;
+use dbin_core::format::directory::ClusterStats;
 use dbin_core::format::page::{Chain, List, Meta, Page};
 use dbin_core::mixture::Covariance;
 use dbin_core::prepared::PreparedModel;
@@ -90,6 +91,11 @@ impl Refit {
         let replaced: Vec<usize> = (0..rows.len()).filter(|&cluster| is_replaced[cluster]).collect();
         let mut source = ListedRows::new(table, old.file.relation, snapshot).in_clusters(&replaced);
         (source.others, source.horizon) = (border_rows(old, &prepared, &origins), Some(self.horizon));
+        if self.plan.is_done() {
+            let may_have_strays = |&cluster: &usize| self.fitted.is_extensive || stats.clusters[cluster].added > 0;
+            let kept = origins.iter().flatten().copied().filter(may_have_strays);
+            source.others.extend(kept.map(|cluster| strays(old, cluster, stats.clusters[cluster])));
+        }
 
         let mut revision = Revision::start(old);
         revision.meta.model = revision.store(Chain::Model, &prepared.model.to_bytes());
@@ -127,4 +133,17 @@ fn border_rows(old: &Index, prepared: &PreparedModel, origins: &[Option<usize>])
         }
     }
     crossing
+}
+
+/// The rows that lie far out in a cluster. It may have had them only for want of a better, which need not be its neighbour.
+fn strays(old: &Index, cluster: usize, stats: ClusterStats) -> (List, Vec<Tid>) {
+    /// Times the mean squared distance.
+    const FAR: f32 = 2.0;
+    let (list, least, mut tids) = (List::Cluster(cluster), (FAR * stats.spread).sqrt(), Vec::new());
+    if stats.radius > least {
+        under_lock(old.scan_list(list, |_, rows| {
+            tids.extend(rows.tids().zip(rows.norms).filter(|(_, norm)| **norm > least).map(|(tid, _)| tid))
+        }));
+    }
+    (list, tids)
 }

@@ -20,8 +20,8 @@ impl ClusterStats {
         Self { calibrated: scale(self.calibrated), present, added: scale(self.added), added_squares, ..self }
     }
 
-    /// `rate` is the rows added for each calibrated one, in a typical cluster.
-    fn has_gained_too_many(&self, rate: f64) -> bool {
+    /// The most rows that it may have gained, where a typical cluster has gained `rate` for each calibrated one.
+    fn most_added(&self, rate: f64) -> f64 {
         /// The cluster's true share may exceed its count by so many Poisson standard errors, and as many rows.
         const COUNT_ERRORS: f64 = 3.0;
         /// Over the expected rows, a cluster may gain this factor, since the rate is a low quantile;
@@ -33,8 +33,7 @@ impl ClusterStats {
         const HARMLESS_SHARE: f64 = 0.1;
         let calibrated = f64::from(self.calibrated);
         let expected = rate * (calibrated + COUNT_ERRORS * calibrated.sqrt() + COUNT_ERRORS);
-        f64::from(self.added)
-            > RATE_SLACK * expected + CHANCE_ERRORS * expected.sqrt() + CHANCE_ROWS + HARMLESS_SHARE * calibrated
+        RATE_SLACK * expected + CHANCE_ERRORS * expected.sqrt() + CHANCE_ROWS + HARMLESS_SHARE * calibrated
     }
 
     /// Whether the added rows lie much nearer the centroid than the calibrated ones, or much farther from it.
@@ -58,6 +57,8 @@ pub struct IndexStats {
     refitted_strictness: f32,
     /// The clusters that have *drifted*, in order: they hold rows of a new kind, which the calibration does not cover.
     pub drifted: Vec<u32>,
+    /// The rows that a typical cluster has gained for each calibrated one.
+    rate: f64,
     /// Sums over the clusters.
     pub calibrated: u64,
     pub present: u64,
@@ -73,14 +74,25 @@ impl IndexStats {
         let total = |count: fn(&ClusterStats) -> u32| clusters.iter().map(|own| u64::from(count(own))).sum::<u64>();
         let (calibrated, present, added) =
             (total(|own| own.calibrated), total(|own| own.present), total(|own| own.added));
-        let mut drifted = Vec::new();
+        let (mut drifted, mut rate) = (Vec::new(), 0.0);
         if added > 0 {
             let rates = clusters.iter().map(|own| f64::from(own.added) / f64::from(own.calibrated.max(1)));
-            let rate = quantile(rates.collect(), TYPICAL_QUANTILE);
-            let has_drifted = |own: &ClusterStats| own.has_gained_too_many(rate) || own.has_changed_spread();
+            rate = quantile(rates.collect(), TYPICAL_QUANTILE);
+            let has_drifted =
+                |own: &ClusterStats| f64::from(own.added) > own.most_added(rate) || own.has_changed_spread();
             drifted.extend((0..).zip(&clusters).filter(|(_, own)| has_drifted(own)).map(|(cluster, _)| cluster));
         }
-        Self { clusters, upkeep: Vec::new(), refitted_strictness: 1.0, drifted, calibrated, present, added, uncoded }
+        Self {
+            clusters,
+            upkeep: Vec::new(),
+            refitted_strictness: 1.0,
+            drifted,
+            rate,
+            calibrated,
+            present,
+            added,
+            uncoded,
+        }
     }
 
     /// Heeds the repairs since the calibration. See [`Meta::refit_strictness`](crate::format::page::Meta).
@@ -121,6 +133,12 @@ impl IndexStats {
         self.upkeep
             .get(cluster)
             .is_some_and(|own| own.standing() != Standing::Unchecked && own.has_packed_additions == 0)
+    }
+
+    /// The counts lag by up to an eighth, and catch up as a repair moves rows. Whether that could make it drift.
+    pub(crate) fn has_nearly_drifted(&self, cluster: usize) -> bool {
+        const NEARLY: f64 = 0.85;
+        f64::from(self.clusters[cluster].added) > NEARLY * self.clusters[cluster].most_added(self.rate)
     }
 
     pub fn rows_with_vectors(&self) -> u64 {

@@ -144,7 +144,9 @@ impl Survey<'_> {
         // A calibration would take rows of a new kind for granted, and leave them in clusters that do not fit them.
         let is_due = self.pace == Pace::Still || self.new_rows_in(&drifted) >= least || self.has_changed();
         let cause = Cause::Drifted { clusters: drifted.len() };
-        (is_due && !drifted.is_empty()).then_some((drifted, cause))
+        let is_included =
+            |&cluster: &usize| drifted.binary_search(&cluster).is_ok() || self.stats.has_nearly_drifted(cluster);
+        (is_due && !drifted.is_empty()).then(|| (self.all().filter(is_included).collect(), cause))
     }
 
     /// Whether to refit these is to refit so much that a calibration follows: of the rows as they are, or of those that it saw.
@@ -158,7 +160,7 @@ impl Survey<'_> {
         /// Of the table. Fewer rows of a new kind are left where they are, and calibrated.
         const NEW_SHARE: f64 = 0.02;
         // A calibration ends only drift.
-        !clusters.iter().all(|&cluster| self.stats.has_drifted(cluster))
+        !clusters.iter().all(|&cluster| self.stats.has_drifted(cluster) || self.stats.has_nearly_drifted(cluster))
             || self.new_rows_in(clusters) > NEW_SHARE * self.stats.calibrated as f64
     }
 

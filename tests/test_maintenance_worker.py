@@ -8,6 +8,7 @@ from checks import scalar
 from harness import upkeep, vectors
 from harness.audit import wait_for
 from harness.calls import call
+from harness.memory import memory_growth
 from harness.server import Server
 
 pytestmark = pytest.mark.usefixtures("maintained")
@@ -248,3 +249,18 @@ def test_the_worker_calibrates_on_the_owners_queries_while_they_last(server, db)
     assert "the table's own rows" in basis()
     assert ["are gone" in job for job in upkeep.jobs(server, start)] == [True]
     assert scalar(db, "SELECT reloptions FROM pg_class WHERE relname = 'items_index'") is None
+
+
+@pytest.mark.on_one_version
+def test_the_worker_keeps_to_about_the_memory_allowed(server):
+    rows = samples.sheets(50_000, 512)
+    settings = {"fsync": "off", "maintenance_work_mem": "64MB", **upkeep.ON}
+    with Server.throwaway(server.major, settings) as own, own.connect() as db:
+        db.execute("CREATE EXTENSION dbin; SET dbin.auto_maintain = off")
+        vectors.load(db, "items", rows[:2000])
+        db.execute("CREATE INDEX ON items USING dbin (v)")
+        vectors.append(db, "items", rows[2000:], first_id=2000)
+        db.execute("SET dbin.auto_maintain = on")
+        growth = memory_growth(db, lambda: (status(db), upkeep.settle(db)), with_workers=True)
+        assert status(db).maintenance.startswith("Last repaired")
+        assert 16 << 20 < growth < 1.5 * (64 << 20)

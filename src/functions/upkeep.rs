@@ -132,7 +132,8 @@ impl OwnQueries {
         let Self::Lost(lost) = self else { return None };
         let (name, owner) = (partition.index.sql_name(), partition.table.owner());
         drop(partition);
-        as_owner(owner, || spi::run(&format!("ALTER INDEX {name} RESET (calibrated_on)")));
+        let reset = || spi::run(&format!("ALTER INDEX {name} RESET (calibrated_on)"));
+        as_owner(owner, || Snapshot::for_call(reset));
         Some(format!("{lost}, so it is calibrated on the table's rows"))
     }
 }

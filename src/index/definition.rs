@@ -14,6 +14,7 @@ use crate::pg::datum::fields;
 use crate::pg::error::{Code, OrRaise, fail, invalid};
 use crate::pg::options::Options;
 use crate::pg::relation::{Lock, Relation};
+use crate::pg::snapshot::Snapshot;
 use crate::pg::syscache::access_method_named;
 
 /// The CHECK constraint that marks a column as dbin's `cluster_id`, under whatever name.
@@ -92,7 +93,7 @@ pub fn metric(index: &Relation) -> Metric {
             )
         })
     };
-    metric_from(&index.support_text(), &options, stored)
+    metric_from(&Snapshot::for_call(|| index.support_text()), &options, stored)
 }
 
 fn metric_from(name: &str, options: &Options, stored: impl Fn(&str) -> Value) -> Metric {

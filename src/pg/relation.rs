@@ -9,7 +9,6 @@ use super::encoding::{from_server, quote_name, to_server};
 use super::error::{Code, fail};
 use super::guard::unless_unwinding;
 use super::memory::Memory;
-use super::snapshot::Snapshot;
 use super::syscache::{relkind, schema_name};
 use super::{ffi, lock_waits, nodes};
 
@@ -315,6 +314,7 @@ impl Relation {
     }
 
     /// Calls the first support function of this index's operator class, which takes no argument and returns text.
+    /// A snapshot must be active.
     pub fn support_text(&self) -> String {
         // SAFETY: it is an index with such a function, and the result's type is looked up.
         unsafe {
@@ -323,7 +323,7 @@ impl Relation {
             if function == Oid::INVALID || pg_sys::get_func_nargs(function) != 0 {
                 return String::new();
             }
-            let result = Snapshot::for_call(|| pg_sys::OidFunctionCall0Coll(function, Oid::INVALID));
+            let result = pg_sys::OidFunctionCall0Coll(function, Oid::INVALID);
             Value::new(result, pg_sys::get_func_rettype(function)).to_text()
         }
     }

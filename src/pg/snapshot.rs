@@ -56,8 +56,8 @@ impl<'s> Snapshot<'s> {
         result
     }
 
-    /// For running a function, which needs some snapshot. A worker has one only now and then.
-    pub(super) fn for_call<R>(work: impl FnOnce() -> R) -> R {
+    /// For running a function or a statement, which needs some snapshot. A worker has one only now and then.
+    pub fn for_call<R>(work: impl FnOnce() -> R) -> R {
         if Self::active().is_some() { work() } else { Self::latest(|_| work()) }
     }
 

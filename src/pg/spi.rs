@@ -5,7 +5,6 @@ use pgrx::pg_sys::{self, Oid};
 use super::datum::{Descriptor, ToSql, Value, split, to_values};
 use super::encoding::to_server;
 use super::memory::Memory;
-use super::snapshot::Snapshot;
 
 /// Visits the rows of a query under the active snapshot, in the caller's memory context. It stops after `max_rows`, of
 /// which the planner is not told.
@@ -15,7 +14,7 @@ pub fn select(query: &str, parameters: &[&dyn ToSql], max_rows: Option<usize>, v
 
 /// Runs a statement in which every name has its schema.
 pub fn run(statement: &str) {
-    Snapshot::for_call(|| Memory::with_current(|caller| execute(statement, &[], false, None, caller, |_| {})));
+    Memory::with_current(|caller| execute(statement, &[], false, None, caller, |_| {}));
 }
 
 fn execute(

@@ -14,6 +14,7 @@ from harness.server import Connection, Server
 # The table is emptied again at so many rows. It has a new kind after so many.
 _MOST_ROWS, _KIND_ROWS = 14_000, 2_500
 _IS_WORKING = f"""SELECT FROM pg_locks WHERE mode = 'ShareUpdateExclusiveLock' AND pid IN ({upkeep.WORKERS})"""
+_CLUSTERS = "SELECT clusters FROM dbin_status"
 _SAME = """SELECT ARRAY(SELECT id FROM items WHERE {0} ORDER BY v <-> %(q)s::real[], id LIMIT {1}) AS found,
                   ARRAY(SELECT id FROM items WHERE {2} ORDER BY 0 + (v <-> %(q)s::real[]), id LIMIT {1})"""
 
@@ -77,6 +78,22 @@ class Load:
         self.compare(db, rng)
 
 
+def _await_moment(db: Connection, rng: np.random.Generator) -> None:
+    """Any at all, or one in a job, or one among the steps that move rows, which are a small part of a job."""
+    end, aim, before = (
+        time.monotonic() + 2,
+        rng.choice(["any", "job", "step", "step"]),
+        db.execute(_CLUSTERS).fetchall(),
+    )
+    while aim != "any" and time.monotonic() < end:
+        if db.execute(_IS_WORKING).rowcount and (aim == "job" or db.execute(_CLUSTERS).fetchall() != before):
+            break
+        time.sleep(0.001)
+    time.sleep(rng.exponential(0.003 if aim == "step" else 0.1))
+    # A commit makes sure that what the worker has logged so far outlives the crash.
+    db.execute("SELECT pg_logical_emit_message(true, '', '')")
+
+
 def crash_rounds(server: Server, rounds: int, seed: int) -> Iterator[bool]:
     """`server` has maintenance on. Yields for each crash, once the index is checked, whether it cut a job short."""
     rng, load = np.random.default_rng(seed), Load()
@@ -86,11 +103,7 @@ def crash_rounds(server: Server, rounds: int, seed: int) -> Iterator[bool]:
     for number in range(rounds):
         actions: list[stress.Action] = [load.write, load.vacuum, load.compare, load.verify]
         with stress.running(server.connect, actions, seed + number), server.connect() as watcher:
-            # Most crashes come while the worker is writing, which it does for only a part of the time.
-            end, aims = time.monotonic() + 2, rng.random() < 0.8
-            while aims and time.monotonic() < end and not watcher.execute(_IS_WORKING).rowcount:
-                time.sleep(0.005)
-            time.sleep(rng.exponential(0.1))
+            _await_moment(watcher, rng)
             was_working = watcher.execute(_IS_WORKING).rowcount > 0
             server.stop("immediate")
         assert "terminated by signal" not in server.log()

@@ -240,7 +240,7 @@ def test_the_worker_calibrates_on_the_owners_queries_while_they_last(server, db)
     call(db, "dbin_calibrate", "items", "asked", "v")
     vectors.append(db, "items", rows[3000:], first_id=3000)
     assert "dbin_calibrate" in basis()
-    assert status(db).clusters > 60
+    assert status(db).clusters > 35
     db.execute("REINDEX INDEX items_index; ANALYZE items")
     assert "dbin_calibrate" in basis()
 

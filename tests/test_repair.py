@@ -93,7 +93,8 @@ def test_a_load_is_fitted_before_it_commits(db, connect):
     with db.transaction():
         vectors.append(db, "items", ROWS[:10_000])
         upkeep.settle(other)
-        assert status(other).clusters > 50
+        # A build would make 78. The last fit may have come partway through the load.
+        assert status(other).clusters > 30
         assert call(other, "dbin_knn", "items", QUERIES[0]) == []
     assert_exact_search(db, ROWS[:10_000], QUERIES[:5])
 

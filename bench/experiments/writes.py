@@ -25,7 +25,7 @@ END $$"""
 def _rows_a_second(db: Connection, data: Dataset, method: str) -> tuple[float, float]:
     table, queries = tables.with_index(db, data, method).table, tables.queries(db, data)
     count, first = len(data.queries) // 2, len(data.rows)
-    # PostgreSQL parses the expressions of these generated columns for each statement, which takes longer than an insert.
+    # PostgreSQL parses these generated columns anew for each statement, which takes as long as an insert.
     db.execute(f"ALTER TABLE {table} DROP chance, DROP place")
     tables.prewarm(db, table)
     # Inserts then look now and then whether the worker is needed.

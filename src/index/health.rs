@@ -137,7 +137,7 @@ pub(super) fn has_outdated_pages(index: &Index) -> Result<Option<String>, Supers
 
 /// The share of the rows that a search is expected to scan, as the index is now.
 pub fn expected_share(index: &Index, calibration: &Calibration, k: usize, target: Target) -> Result<f64, Superseded> {
-    /// Drifted rows count twice: every search may read them, and one that starts among them reads all.
+    /// Drifted rows count twice: every search may read them, and one that starts among them scans further.
     const DRIFTED_WEIGHT: f64 = 2.0;
     let stats = index.stats()?;
     let rows = stats.rows_with_vectors().max(1) as f64;

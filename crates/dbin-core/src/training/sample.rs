@@ -145,20 +145,27 @@ impl<'a> Sample<'a> {
     /// As a query for a further version of the row. The row is left out if it lies where the search starts, which it often does
     /// not under the inner product: it may then be the best of all, in a cluster that has no other good one.
     pub fn as_row(&self, query: usize) -> Case<'a> {
-        let (mut case, Neighbours { found, itself, .. }) = (self.without_itself(query), &self.truth.neighbours[query]);
-        if let Some(itself) = itself.filter(|own| usize::from(own.cluster) != case.ranked.own_cluster(self.prepared)) {
-            let rank = found.partition_point(|other| other.squared_distance < itself.squared_distance);
-            if rank < found.len() {
-                case.neighbours.to_mut().pop();
-                case.neighbours.to_mut().insert(rank, itself);
-            }
+        let mut case = self.without_itself(query);
+        if let Some((rank, itself)) = self.itself_as_neighbour(query) {
+            case.neighbours.to_mut().pop();
+            case.neighbours.to_mut().insert(rank, itself);
         }
         case
     }
 
+    /// With its rank, if it is to be one.
+    fn itself_as_neighbour(&self, query: usize) -> Option<(usize, TrueNeighbour)> {
+        let (Neighbours { found, itself, .. }, PreparedModel { model, bayes, .. }) =
+            (&self.truth.neighbours[query], self.prepared);
+        let itself = (*itself)?;
+        let rank = found.partition_point(|other| other.squared_distance < itself.squared_distance);
+        let start = || bayes.assign_one(&model.mixture, row_of(self.truth.queries.view(), query));
+        (rank < found.len() && u32::from(itself.cluster) != start()).then_some((rank, itself))
+    }
+
     /// The query [as a row](Self::as_row), unless that is the same search as for [a new item](Self::as_new).
     pub fn as_row_if_different(&self, query: usize) -> Option<Case<'a>> {
-        Some(self.as_row(query)).filter(|case| self.has_twins(query) || matches!(case.neighbours, Cow::Owned(_)))
+        (self.has_twins(query) || self.itself_as_neighbour(query).is_some()).then(|| self.as_row(query))
     }
 
     /// With the row's twins left out too, of the table and of the fit. `None` if it is not known what would be left.

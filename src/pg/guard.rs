@@ -157,6 +157,13 @@ pub fn attempt<R: Send>(
     unsafe { attempt_unchecked(expected, work) }
 }
 
+/// PostgreSQL ends the session at any error while it begins one. So a lack of memory is found beforehand.
+fn require_room_for_subtransaction() {
+    /// Several times its state, its context and its resource owner, and little enough for the allocator to keep once it is freed.
+    const ROOM: usize = 32 << 10;
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(ROOM)));
+}
+
 /// # Safety
 /// No pin, lock or open relation that `work` takes outlives it.
 pub(super) unsafe fn attempt_unchecked<R>(
@@ -169,6 +176,7 @@ pub(super) unsafe fn attempt_unchecked<R>(
             return Ok(work());
         }
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        require_room_for_subtransaction();
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::CurrentMemoryContext = context;
         let result = catch_unwind(AssertUnwindSafe(work));

@@ -20,6 +20,7 @@ STATEMENTS = [
     "SELECT dbin_calibrate('items', 'items', 'v')",
     "SELECT dbin_knn_rows(NULL::items, (SELECT v FROM items LIMIT 1), 1000000)",
     "SELECT id FROM items ORDER BY v <-> (SELECT v FROM items LIMIT 1) LIMIT 1000000",
+    "SELECT count(*) FROM dbin_knn_join('items', NULL, 'items')",
     "SELECT dbin_clusters('items')",
     "SELECT dbin_check('items', 100, 1000)",
     "SELECT dbin_verify('items')",

@@ -96,14 +96,14 @@ pub fn search(
     Ok(answers)
 }
 
-/// The same for a [batch](crate::index::batch) of queries to one index.
+/// The same for a [batch](crate::index::batch) of queries to one index, whose `search` passes its answers on by itself.
 pub fn search_batch(
     index: &Index,
     queries: &[&[f64]],
     request: Request,
     snapshot: Snapshot,
     search: impl FnOnce(Part) -> Result<Vec<Answer>, Superseded>,
-) -> Result<Vec<Answer>, Superseded> {
+) -> Result<(), Superseded> {
     let (start, current, part) = (Instant::now(), CurrentCorrection::of(index), Part::new(index));
     let answers = search(Part { correction: current.correction(), ..part })?;
     let seconds = start.elapsed().as_secs_f64() / queries.len() as f64;
@@ -111,7 +111,7 @@ pub fn search_batch(
     for (query, answer) in queries.iter().zip(&answers).filter(|_| request.makes_promise()) {
         enter(Served { part, query, request, snapshot, answer }, current.period, seconds);
     }
-    Ok(answers)
+    Ok(())
 }
 
 /// One index's part in a search.

@@ -2,7 +2,7 @@
 
 use dbin_core::format::code::Tid;
 use dbin_core::metric::Metric;
-use dbin_core::search::{Neighbour, Request};
+use dbin_core::search::{Answer, Neighbour, Request};
 use dbin_core::workers::Workers;
 use pgrx::pg_sys::Oid;
 
@@ -11,7 +11,7 @@ use super::indexed_table::{IndexedTable, Partition, Present, admits, id_text};
 use super::join_queries::{Identity, Query, QuerySource, SortedQueries};
 use super::nearest::{Found, Presenter, find};
 use crate::audit::serving;
-use crate::index::batch::{self, BatchTable};
+use crate::index::batch::{self, BatchTable, Batches};
 use crate::index::held::HeldLists;
 use crate::index::open::Index;
 use crate::index::vectors::Vectors;
@@ -128,8 +128,7 @@ impl Join<'_> {
         let mut progress = Progress { relation: indexed.table.oid(), phase: 0, total: 0, done: 0 };
         let reporter = Reporter::new(progress);
         let report = |total| reporter.report(Progress { total, ..progress });
-        let mut queries =
-            SortedQueries::read(source, indexed, snapshot, (eighths(SORT_EIGHTHS), &self.workers), report);
+        let mut queries = SortedQueries::read(source, indexed, snapshot, eighths(SORT_EIGHTHS), &self.workers, report);
         (progress.phase, progress.total) = (1, queries.count);
 
         let meta = indexed.partitions.first().map(|partition| Index::open(&partition.index).meta).unwrap_or_default();
@@ -141,7 +140,8 @@ impl Join<'_> {
             .map(|own| (Presenter::new(indexed, own, self.present), Fetcher::new(&own.table, snapshot)))
             .collect();
         let mut only = self.only_partition().map(|partition| (partition, partition.vectors(snapshot)));
-        let (mut held, mut temp) = (HeldLists::new(eighths(HELD_EIGHTHS)), TempContext::new());
+        let (held, mut temp) = (HeldLists::new(eighths(HELD_EIGHTHS)), TempContext::new());
+        let mut batches = Batches { held, memory: eighths(BATCH_EIGHTHS), workers: &self.workers };
         while progress.done < progress.total {
             reporter.report(progress);
             let batch = queries.take(size);
@@ -158,28 +158,25 @@ impl Join<'_> {
                 continue;
             };
             let queries: Vec<&[f64]> = batch.iter().map(|query| &query.vector[..]).collect();
-            let answers = Index::with(&partition.index, |index| {
+            let found = Index::with(&partition.index, |index| {
                 // The index may have taken vectors of another length meanwhile.
                 if !queries.iter().all(|query| admits(index, query)) {
                     return Ok(Vec::new());
                 }
-                let table = &mut Table { vectors, metric: index.generation.metric(), queries: &queries };
+                let mut table = Table {
+                    vectors,
+                    metric: index.generation.metric(),
+                    queries: &queries,
+                    presenter: &mut readers[0].0,
+                    temp: &mut temp,
+                    found: Vec::with_capacity(queries.len()),
+                };
                 serving::search_batch(index, &queries, self.request, snapshot, |part| {
-                    batch::search(
-                        part,
-                        &queries,
-                        self.request,
-                        (&mut held, eighths(BATCH_EIGHTHS)),
-                        &self.workers,
-                        table,
-                    )
-                })
+                    batches.search(part, &queries, self.request, &mut table)
+                })?;
+                Ok(table.found)
             });
-            let (presenter, fetcher) = &mut readers[0];
-            batch
-                .iter()
-                .zip(&answers)
-                .for_each(|(query, answer)| temp.run(|_| self.give(query, presenter.found(fetcher, answer))));
+            found.into_iter().for_each(|(query, found)| temp.run(|_| self.give(&batch[query], found)));
         }
     }
 
@@ -213,18 +210,26 @@ impl Join<'_> {
     }
 }
 
-struct Table<'a, 'v> {
+struct Table<'a, 'v, 'p> {
     vectors: &'a mut Vectors<'v>,
     metric: &'a Metric,
     queries: &'a [&'a [f64]],
+    presenter: &'a mut Presenter<'p, String>,
+    temp: &'a mut TempContext,
+    /// Each with its query's number. None is given until the batch has ended, since that may have to start again.
+    found: Vec<(usize, Found<String>)>,
 }
 
-impl BatchTable for Table<'_, '_> {
+impl BatchTable for Table<'_, '_, '_> {
     fn distance(&mut self, query: usize, tid: Tid) -> Option<f64> {
         self.vectors.distance(tid, self.metric, self.queries[query])
     }
 
     fn expect(&mut self, tids: &[Tid]) {
         self.vectors.expect(tids);
+    }
+
+    fn answered(&mut self, query: usize, answer: &Answer) {
+        self.found.push((query, self.temp.run(|_| self.presenter.found(&mut self.vectors.fetcher, answer))));
     }
 }

@@ -127,7 +127,8 @@ impl SortedQueries {
         source: &QuerySource,
         indexed: &IndexedTable,
         snapshot: Snapshot,
-        (memory, workers): (usize, &Workers),
+        memory: usize,
+        workers: &Workers,
         mut report: impl FnMut(u64),
     ) -> Self {
         /// So many values are assigned at a time, unless memory is short.

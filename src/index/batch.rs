@@ -1,8 +1,7 @@
 //! Searches one index for many queries that lie near one another.
 //!
-//! The searches first run ahead on [held lists](super::held), on several threads. Between two rounds of that the backend copies
-//! the lists that they wait for. It then finishes each on the index's pages and the table. A search takes the same steps as it
-//! would alone.
+//! The searches run ahead on [held lists](super::held), on several threads. Meanwhile the backend copies the lists that they wait
+//! for, and finishes on the index's pages and the table those that can go no further. A search takes the same steps as it would alone.
 
 use std::cell::RefCell;
 use std::sync::atomic::AtomicUsize;
@@ -13,7 +12,7 @@ use dbin_core::format::page::List;
 use dbin_core::search::{Answer, IndexView, LeftOut, Request, RuleKind, Search, Superseded};
 use dbin_core::workers::Workers;
 
-use super::held::HeldLists;
+use super::held::{Copies, HeldLists};
 use super::needs;
 use super::scan::{self, Part};
 use super::store::{IndexStore, Tables};
@@ -22,6 +21,9 @@ use super::store::{IndexStore, Tables};
 pub trait BatchTable {
     fn distance(&mut self, query: usize, tid: Tid) -> Option<f64>;
     fn expect(&mut self, tids: &[Tid]);
+
+    /// The search has ended, and its rows are still in the processor's cache.
+    fn answered(&mut self, query: usize, answer: &Answer);
 }
 
 struct ForQuery<'a>(&'a mut dyn BatchTable, usize);
@@ -43,64 +45,96 @@ pub fn memory_of_search(clusters: usize, dimensions: usize, k: usize) -> usize {
     FIXED + EACH[0] * clusters + EACH[1] * dimensions + EACH[2] * k
 }
 
-/// The `queries` are as [`scan::search`] needs them, and the part has no mask. No more searches run ahead once their pending rows
-/// have taken `memory`.
-pub fn search(
-    part: Part,
-    queries: &[&[f64]],
-    request: Request,
-    (held, memory): (&mut HeldLists, usize),
-    workers: &Workers,
-    table: &mut dyn BatchTable,
-) -> Result<Vec<Answer>, Superseded> {
-    let Part { index, mask, correction, .. } = part;
-    needs::before_search(index)?;
-    let (calibration, stats) = (&*index.generation.calibration, &*index.stats()?);
-    // The paper's rule looks for interrupts as it computes.
-    let prepared = index.fitted_model().filter(|_| request.rule == RuleKind::Calibrated);
-    let view = prepared.map(|prepared| IndexView { prepared, calibration, stats, correction, mask });
-    let mut searches: Vec<Option<Search>> = queries.iter().map(|_| None).collect();
-    if let Some(view) =
-        view.filter(|view| queries.iter().all(|query| query.len() == view.prepared.model.transform.dimensions()))
-        && held.has_room_for(index, view, request)
-        && held.start_batch(index)?
-    {
-        let mut waiting: Vec<_> = searches.iter_mut().zip(queries).collect();
-        let taken = AtomicUsize::new(0);
-        while !waiting.is_empty() {
-            let lists = &*held;
-            let wanted = workers.map(&mut waiting, |(search, query)| {
-                if taken.load(Relaxed) > memory {
-                    return Ok(Vec::new());
-                }
-                let size = |search: &Option<Search>| search.as_ref().map_or(0, Search::pending_bytes);
-                let before = size(search);
-                if search.is_none() {
-                    **search = Search::new(view, query, request, &LeftOut::default());
-                }
-                let holds = |cluster| lists.holds(List::Cluster(cluster));
-                let wanted =
-                    search.as_mut().map_or(Ok(Vec::new()), |search| search.run_ahead(view, &mut &*lists, holds));
-                taken.fetch_add(size(search).saturating_sub(before), Relaxed);
-                wanted
-            });
-            let wanted = wanted.into_iter().zip(&mut waiting).map(|(wanted, (search, _))| {
-                // A damaged sketch leads to no page. The index's own pages will show that.
-                wanted.unwrap_or_else(|Superseded| search.take().map(|_| Vec::new()).unwrap_or_default())
-            });
-            let wanted: Vec<Vec<usize>> = wanted.collect();
-            wanted.iter().flatten().try_for_each(|&cluster| held.want(index, List::Cluster(cluster)))?;
-            let mut can_go_on =
-                wanted.iter().map(|own| own.first().is_some_and(|&next| held.holds(List::Cluster(next))));
-            waiting.retain(|_| can_go_on.next() == Some(true));
+/// What lasts from one batch to the next.
+pub struct Batches<'a> {
+    pub held: HeldLists,
+    /// No more searches run ahead while their pending rows take so many bytes.
+    pub memory: usize,
+    pub workers: &'a Workers,
+}
+
+/// One query on its way.
+struct Task {
+    number: usize,
+    search: Option<Search>,
+    /// The clusters that it is likely to want, the next first.
+    wanted: Vec<usize>,
+}
+
+impl Task {
+    fn pending_bytes(&self) -> usize {
+        self.search.as_ref().map_or(0, Search::pending_bytes)
+    }
+
+    fn run_ahead(&mut self, view: IndexView, mut copies: &Copies, query: &[f64], request: Request) {
+        self.search = self.search.take().or_else(|| Search::new(view, query, request, &LeftOut::default()));
+        let holds = move |cluster| copies.holds(List::Cluster(cluster));
+        match self.search.as_mut().map(|search| search.run_ahead(view, &mut copies, holds)) {
+            Some(Ok(wanted)) => self.wanted = wanted,
+            // A damaged sketch leads to no page. The index's own pages will show that.
+            Some(Err(Superseded)) | None => self.search = None,
         }
     }
-    let finish = |(number, (search, query)): (usize, (Option<Search>, &&[f64]))| {
-        let tables = &mut ForQuery(&mut *table, number);
-        match search.zip(view) {
-            Some((search, view)) => search.run(view, &mut IndexStore::new(index, mask, &RefCell::new(tables), 0)?),
-            None => Ok(scan::search(&[part], query, request, tables)?.swap_remove(0)),
-        }
-    };
-    searches.into_iter().zip(queries).enumerate().map(finish).collect()
+}
+
+impl Batches<'_> {
+    /// The `queries` are as [`scan::search`] needs them, and the part has no mask.
+    pub fn search(
+        &mut self,
+        part: Part,
+        queries: &[&[f64]],
+        request: Request,
+        table: &mut dyn BatchTable,
+    ) -> Result<Vec<Answer>, Superseded> {
+        let (Part { index, mask, correction, .. }, memory) = (part, self.memory);
+        needs::before_search(index)?;
+        let (calibration, stats) = (&*index.generation.calibration, &*index.stats()?);
+        let mut finish = |number: usize, begun: Option<(Search, IndexView)>| {
+            let tables = &mut ForQuery(&mut *table, number);
+            let answer = match begun {
+                Some((search, view)) => {
+                    search.run(view, &mut IndexStore::new(index, mask, &RefCell::new(tables), 0)?)?
+                }
+                None => scan::search(&[part], queries[number], request, tables)?.swap_remove(0),
+            };
+            table.answered(number, &answer);
+            Ok(answer)
+        };
+        let can_run_ahead = |view: &IndexView| {
+            // The paper's rule looks for interrupts as it computes.
+            request.rule == RuleKind::Calibrated
+                && queries.iter().all(|query| query.len() == view.prepared.model.transform.dimensions())
+                && self.held.has_room_for(index, *view, request)
+        };
+        let view = index.fitted_model().map(|prepared| IndexView { prepared, calibration, stats, correction, mask });
+        let view = view.filter(can_run_ahead);
+        let held = if view.is_some() { self.held.start_batch(index)? } else { None };
+        let Some((view, (copies, copier))) = view.zip(held) else {
+            return (0..queries.len()).map(|number| finish(number, None)).collect();
+        };
+
+        let (pending, mut answers) = (AtomicUsize::new(0), Vec::with_capacity(queries.len()));
+        let run_ahead = |mut task: Task| {
+            if pending.load(Relaxed) <= memory {
+                let before = task.pending_bytes();
+                task.run_ahead(view, copies, queries[task.number], request);
+                pending.fetch_add(task.pending_bytes().wrapping_sub(before), Relaxed);
+            }
+            task
+        };
+        let follow_up = |mut task: Task| {
+            let (wanted, number, bytes) = (std::mem::take(&mut task.wanted), task.number, task.pending_bytes());
+            wanted.iter().try_for_each(|&cluster| copier.want(copies, index, List::Cluster(cluster)))?;
+            if wanted.first().is_some_and(|&next| copies.holds(List::Cluster(next))) {
+                return Ok(Some(task));
+            }
+            answers.push((number, finish(number, task.search.map(|search| (search, view)))?));
+            pending.fetch_sub(bytes, Relaxed);
+            Ok(None)
+        };
+        let tasks = (0..queries.len()).map(|number| Task { number, search: None, wanted: Vec::new() });
+        self.workers.pipeline(tasks, run_ahead, follow_up)?;
+        answers.sort_unstable_by_key(|(number, _)| *number);
+        Ok(answers.into_iter().map(|(_, answer)| answer).collect())
+    }
 }

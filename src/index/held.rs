@@ -1,6 +1,7 @@
 //! Copies of the lists that many queries want, in the backend's own memory. Each is read from its pages once, and any thread can
 //! scan it.
 
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -54,25 +55,95 @@ impl HeldList {
     }
 }
 
+/// What the searches see. Within a batch lists are added, and none is dropped.
+#[derive(Default)]
+pub struct Copies {
+    sketch_layout: Option<SketchLayout>,
+    page_rows: usize,
+    /// By [number](List::number).
+    lists: Vec<OnceLock<Box<HeldList>>>,
+    /// By the same: its number in the index's own pages.
+    numbers: Vec<usize>,
+    batch: u32,
+}
+
+impl Copies {
+    pub fn holds(&self, list: List) -> bool {
+        let held = self.lists[list.number()].get();
+        // A write would take the line from the other processors' caches.
+        held.filter(|own| own.used_in.load(Relaxed) != self.batch)
+            .inspect(|own| own.used_in.store(self.batch, Relaxed));
+        held.is_some()
+    }
+
+    fn get(&self, list: List) -> &HeldList {
+        self.lists[list.number()].get().unwrap_or_else(|| panic!("a search asked for {list:?}, which is not held"))
+    }
+}
+
+/// Decides which lists are copied. Only the backend's thread has it.
+#[derive(Default)]
+pub struct Copier {
+    /// By [number](List::number): how often each has been wanted.
+    wanted: Vec<u32>,
+    /// The bytes that the copies may take, those that they do, and those that this batch has asked for.
+    budget: usize,
+    size: usize,
+    asked: usize,
+}
+
+impl Copier {
+    /// Counts a search that wants the list, and copies that once it has been wanted often enough to repay it.
+    pub fn want(&mut self, copies: &Copies, index: &Index, list: List) -> Result<(), Superseded> {
+        const WORTH_A_COPY: u32 = 2;
+        if copies.holds(list) {
+            return Ok(());
+        }
+        let wanted = &mut self.wanted[list.number()];
+        *wanted = (*wanted + 1) % WORTH_A_COPY;
+        if *wanted == 0 { self.copy(copies, index, list) } else { Ok(()) }
+    }
+
+    /// If there is room.
+    fn copy(&mut self, copies: &Copies, index: &Index, list: List) -> Result<(), Superseded> {
+        let layout = index.directory().layout(list)?;
+        let pages = (layout.rows as usize).div_ceil(index.pages(list).capacity) + usize::from(layout.sketches.pages);
+        self.asked += pages * PAGE_SIZE;
+        if self.size + pages * PAGE_SIZE <= self.budget {
+            let held = Box::new(HeldList::read(index, list, copies.batch)?);
+            self.size += copies.lists[list.number()].get_or_init(|| held).size();
+        }
+        Ok(())
+    }
+
+    /// Drops the lists that have gone longest without use.
+    fn make_room(&mut self, copies: &mut Copies) {
+        /// The room is so many times what the last batch asked for, but at most one part in so many of the budget.
+        const ROOM: (usize, usize) = (2, 5);
+        let most = self.budget - (ROOM.0 * std::mem::take(&mut self.asked)).min(self.budget / ROOM.1);
+        if self.size <= most {
+            return;
+        }
+        let mut held: Vec<_> = copies.lists.iter_mut().filter(|own| own.get().is_some()).collect();
+        held.sort_by_key(|own| own.get().map(|own| own.used_in.load(Relaxed)));
+        for list in held {
+            if self.size > most {
+                self.size -= list.take().map_or(0, |own| own.size());
+            }
+        }
+    }
+}
+
 /// Those of one generation. They serve the snapshots that were taken before they were read.
 pub struct HeldLists {
     generation_id: Option<u64>,
-    sketch_layout: Option<SketchLayout>,
-    page_rows: usize,
-    /// By [number](List::number): the copy, or else how often it has been wanted.
-    lists: Vec<Result<Box<HeldList>, u32>>,
-    /// By the same: its number in the index's own pages.
-    numbers: Vec<usize>,
-    /// The bytes that they may take, and those that they do.
-    budget: usize,
-    size: usize,
-    batch: u32,
+    copies: Copies,
+    copier: Copier,
 }
 
 impl HeldLists {
     pub fn new(budget: usize) -> Self {
-        let (lists, numbers) = Default::default();
-        Self { generation_id: None, sketch_layout: None, page_rows: 0, lists, numbers, budget, size: 0, batch: 0 }
+        Self { generation_id: None, copies: Copies::default(), copier: Copier { budget, ..Copier::default() } }
     }
 
     /// Whether the lists of several searches fit at once. Otherwise each would be dropped before it had repaid its copy.
@@ -81,81 +152,33 @@ impl HeldLists {
         let share = (SEARCHES * view.calibration.expected_share(request.k, request.target)).min(1.0);
         let sketch_size = index.meta.sketch_layout().map_or(0, SketchLayout::columns);
         share * view.stats.present as f64 * (index.pages(List::Cluster(0)).item_size() + sketch_size) as f64
-            <= self.budget as f64
+            <= self.copier.budget as f64
     }
 
-    /// Lists that earlier batches have used may now be dropped. Returns whether searches can start, for which they need the
-    /// uncoded rows.
-    pub(super) fn start_batch(&mut self, index: &Index) -> Result<bool, Superseded> {
-        if self.generation_id != Some(index.meta.generation_id) {
-            *self = Self {
-                generation_id: Some(index.meta.generation_id),
+    /// `None` if searches cannot start, for which they need the uncoded rows.
+    pub(super) fn start_batch(&mut self, index: &Index) -> Result<Option<(&Copies, &mut Copier)>, Superseded> {
+        let Self { generation_id, copies, copier } = self;
+        if generation_id.replace(index.meta.generation_id) != Some(index.meta.generation_id) {
+            *copies = Copies {
                 sketch_layout: index.meta.sketch_layout(),
                 page_rows: index.pages(List::Cluster(0)).capacity,
-                lists: index.meta.lists().map(|_| Err(0)).collect(),
+                lists: index.meta.lists().map(|_| OnceLock::new()).collect(),
                 numbers: index.meta.lists().map(|list| index.meta.number_of(list)).collect(),
-                ..Self::new(self.budget)
+                batch: 0,
             };
+            *copier = Copier { wanted: vec![0; copies.lists.len()], budget: copier.budget, ..Copier::default() };
         }
-        self.batch += 1;
-        Ok(self.holds(List::Uncoded) || self.load(index, List::Uncoded)?)
-    }
-
-    /// If so, it is kept for the rest of the batch.
-    pub(super) fn holds(&self, list: List) -> bool {
-        let held = self.lists[list.number()].as_ref();
-        held.inspect(|own| {
-            if own.used_in.load(Relaxed) != self.batch {
-                own.used_in.store(self.batch, Relaxed)
-            }
-        })
-        .is_ok()
-    }
-
-    /// Counts a search that wants the list, and copies that once it has been wanted often enough to repay it.
-    pub(super) fn want(&mut self, index: &Index, list: List) -> Result<(), Superseded> {
-        const WORTH_A_COPY: u32 = 3;
-        let Err(wanted) = &mut self.lists[list.number()] else { return Ok(()) };
-        *wanted = (*wanted + 1) % WORTH_A_COPY;
-        if *wanted == 0 { self.load(index, list).map(drop) } else { Ok(()) }
-    }
-
-    /// Returns whether there was room.
-    fn load(&mut self, index: &Index, list: List) -> Result<bool, Superseded> {
-        let layout = index.directory().layout(list)?;
-        let pages = (layout.rows as usize).div_ceil(index.pages(list).capacity) + usize::from(layout.sketches.pages);
-        if !self.make_room(pages * PAGE_SIZE) {
-            return Ok(false);
+        copies.batch += 1;
+        copier.make_room(copies);
+        if !copies.holds(List::Uncoded) {
+            copier.copy(copies, index, List::Uncoded)?;
         }
-        let held = HeldList::read(index, list, self.batch)?;
-        self.size += held.size();
-        self.lists[list.number()] = Ok(Box::new(held));
-        Ok(true)
-    }
-
-    /// Drops the lists that have gone longest without use, but none of this batch's.
-    fn make_room(&mut self, bytes: usize) -> bool {
-        while self.size + bytes > self.budget {
-            let ages = self
-                .lists
-                .iter()
-                .enumerate()
-                .filter_map(|(number, own)| Some((own.as_ref().ok()?.used_in.load(Relaxed), number)));
-            let Some((_, oldest)) = ages.min().filter(|(batch, _)| *batch < self.batch && bytes <= self.budget) else {
-                return false;
-            };
-            self.size -= std::mem::replace(&mut self.lists[oldest], Err(0)).map_or(0, |own| own.size());
-        }
-        true
-    }
-
-    fn get(&self, list: List) -> &HeldList {
-        self.lists[list.number()].as_ref().unwrap_or_else(|_| panic!("a search asked for {list:?}, which is not held"))
+        Ok(copies.holds(List::Uncoded).then_some((copies, copier)))
     }
 }
 
 /// For searches that only [run ahead](dbin_core::search::Search::run_ahead).
-impl Store for &HeldLists {
+impl Store for &Copies {
     fn scan(&mut self, list: List, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded> {
         self.get(list).show_from(0, visit);
         Ok(())

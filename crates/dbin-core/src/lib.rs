@@ -23,6 +23,7 @@ pub mod mask;
 pub mod metric;
 pub mod mixture;
 pub mod model;
+mod pipeline;
 pub mod prepared;
 mod quantized_matrix;
 pub mod quantized_query;

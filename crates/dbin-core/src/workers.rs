@@ -1,11 +1,10 @@
 //! Runs pure computation on several threads while the calling thread stays open to cancellation.
 //!
-//! Helper threads live for one call and never reach the host. The host is asked to act on
-//! an interrupt only when they have all ended, because acting on one may end the process without unwinding.
+//! Helper threads live for one call and never reach the host. They pause while it acts on an interrupt.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
+use std::thread::{self, Scope};
 
 use crate::host::{Host, Standalone};
 
@@ -34,15 +33,21 @@ impl Workers {
             }
             let pause = AtomicBool::new(false);
             let take = || if pause.load(Ordering::Relaxed) { None } else { queue().next() };
+            let help = || std::iter::from_fn(take).for_each(&work);
             thread::scope(|scope| {
-                for _ in (1..self.threads.min(waiting)).take(self.host.spare_processors()) {
-                    self.host.spawn(scope, Box::new(|| std::iter::from_fn(take).for_each(&work)));
-                }
+                self.start_helpers(scope, waiting, &help);
                 while let Some(item) = take() {
                     work(item);
                     pause.store(self.host.is_interrupted(), Ordering::Relaxed);
                 }
             });
+        }
+    }
+
+    /// As many as are allowed, and as so many `items` can occupy beside the caller.
+    pub(crate) fn start_helpers<'s>(&self, scope: &'s Scope<'s, '_>, items: usize, help: &'s (dyn Fn() + Sync)) {
+        for _ in (1..self.threads.min(items)).take(self.host.spare_processors()) {
+            self.host.spawn(scope, Box::new(help));
         }
     }
 

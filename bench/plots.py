@@ -35,7 +35,7 @@ def _panels(rows: Sequence[Row], draw: Callable[[Axes, list[Row]], None], across
     sets = _groups(rows, "set")
     down = math.ceil(len(sets) / 5)
     columns = math.ceil(len(sets) / down)
-    figure = Figure(figsize=(max(2.5 * columns, 11), 0.6 + 3 * down), layout="constrained")
+    figure = Figure(figsize=(max(2.5 * columns, 12), 0.6 + 3 * down), layout="constrained")
     for place, (name, own) in enumerate(sets.items(), 1):
         axes = figure.add_subplot(
             down, columns, place, title=name, xlabel=across, ylabel="" if (place - 1) % columns else up

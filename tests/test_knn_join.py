@@ -3,6 +3,7 @@
 import threading
 import time
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psycopg
@@ -241,6 +242,22 @@ def test_its_progress_is_shown_to_those_who_may_see_it_and_a_cancel_ends_it(db, 
     assert [tuple(row)[:4] for row in shown] == [(db.info.backend_pid, "items", "searching", 150_000)]
     assert (hidden, errors) == ([], [CANCELLED])
     assert watcher.execute("SELECT * FROM dbin_join_progress").fetchall() == []
+
+
+def test_a_session_that_is_terminated_while_its_threads_work_takes_no_other_with_it(db, connect):
+    load(db)
+    db.execute("CREATE VIEW many AS SELECT v FROM queries, generate_series(1, 10)")
+    for done in range(0, 1200, 150):
+        other = connect()
+        other.execute("SET work_mem = '64MB'; SET max_parallel_workers_per_gather = 2")
+        pid = other.info.backend_pid
+        with ThreadPoolExecutor() as pool:
+            run = pool.submit(other.execute, "SELECT count(*) FROM dbin_knn_join('many', 'v', 'items', 200)")
+            terminate = "SELECT pg_terminate_backend(pid) FROM dbin_join_progress WHERE pid = %s AND queries_done > %s"
+            while not run.done() and not db.execute(terminate, [pid, done]).rowcount:
+                time.sleep(0.002)
+        assert isinstance(run.exception(), psycopg.errors.AdminShutdown)
+    assert len(join(db, k=1)) == len(QUERIES)
 
 
 def test_it_goes_on_while_the_index_is_written_anew(db, connect):

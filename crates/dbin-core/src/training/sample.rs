@@ -1,6 +1,7 @@
 //! The calibration's queries, each in two parts: as the row that it is, and as a query for an item that is new.
 
 use std::borrow::Cow;
+use std::sync::OnceLock;
 
 use super::ground_truth::{DEEP_QUERIES, GroundTruth, Neighbours, TrueNeighbour};
 use crate::calibration::coverage::MOSTLY_TWINNED;
@@ -42,6 +43,8 @@ pub struct Sample<'a> {
     /// For each query whose list of neighbours is long enough to show them. Those come first.
     twins: Vec<Twins>,
     weights: Vec<f64>,
+    /// For each query, the cluster in which its search starts.
+    starts: Vec<OnceLock<u32>>,
     pub grouping: Grouping,
 }
 
@@ -55,7 +58,8 @@ impl<'a> Sample<'a> {
         workers: &Workers,
     ) -> Self {
         let grouped = |grouping: Grouping| {
-            let mut sample = Self { prepared, stats, truth, twins: Vec::new(), weights: Vec::new(), grouping };
+            let starts = vec![OnceLock::new(); truth.neighbours.len()];
+            let mut sample = Self { prepared, stats, truth, twins: Vec::new(), weights: Vec::new(), starts, grouping };
             sample.find_twins(truth.neighbours.len(), workers);
             let mut counts: Vec<usize> = (0..sample.twins.len()).map(|row| sample.unequal_twins(row).count()).collect();
             if short_lists_hide_groups(&counts) {
@@ -160,7 +164,8 @@ impl<'a> Sample<'a> {
         let itself = (*itself)?;
         let rank = found.partition_point(|other| other.squared_distance < itself.squared_distance);
         let start = || bayes.assign_one(&model.mixture, row_of(self.truth.queries.view(), query));
-        (rank < found.len() && u32::from(itself.cluster) != start()).then_some((rank, itself))
+        (rank < found.len() && u32::from(itself.cluster) != *self.starts[query].get_or_init(start))
+            .then_some((rank, itself))
     }
 
     /// The query [as a row](Self::as_row), unless that is the same search as for [a new item](Self::as_new).

@@ -8,14 +8,15 @@ use std::rc::Rc;
 
 use dbin_core::format::code::CodeBlock;
 use dbin_core::format::page::{ArrayStarts, HEADER_SIZE, List, Page, RowLayout};
-use dbin_core::mask::{Gathered, Mask, Selection};
+use dbin_core::format::stripe::Extent;
+use dbin_core::mask::{Gathered, Mask, RowSet, Selection};
 use dbin_core::search::Superseded;
 use pgrx::pg_sys::BlockNumber;
 
 use super::directory::{Entries, ListLayout};
 use super::open::Index;
 use super::scattered::row_bytes;
-use crate::pg::buffer::{PAGE_SIZE, PageImage, Pinned};
+use crate::pg::buffer::{PAGE_SIZE, PageImage};
 use crate::pg::process::check_interrupts;
 use crate::pg::read_ahead;
 
@@ -24,31 +25,34 @@ const GATHERED_BYTES: usize = 16 << 10;
 /// Where more than one row in so many passes, the page is fetched whole.
 const DENSE_ONE_IN: usize = 4;
 
-/// A page that has rows which pass.
-struct Visit {
+/// A page, as its stripe has it.
+#[derive(Clone, Copy)]
+struct Striped {
     block: BlockNumber,
-    /// Its part of [`MaskedReader::slots`].
-    slots: Range<usize>,
     /// The stripe could not tell for sure.
     needs_retest: bool,
 }
+
+/// A page that has rows which pass, and its part of [`MaskedReader::slots`].
+type Visit = (Striped, Range<usize>);
 
 pub struct MaskedReader {
     entries: Rc<Entries>,
     selection: Selection,
     gathered: Gathered,
+    /// The list whose stripes were read last, its pages, and the rows that may pass.
+    selected: Option<List>,
+    pages: Vec<Striped>,
+    passing: RowSet,
     visits: Vec<Visit>,
     slots: Vec<u16>,
-    /// The list that those are for, and the same rows by their places in it.
-    planned: Option<List>,
-    places: Vec<u32>,
 }
 
 impl MaskedReader {
     /// It must be made after the snapshot for which it reads.
     pub fn new(index: &Index) -> Result<Self, Superseded> {
-        let (selection, gathered, visits, slots, planned, places) = Default::default();
-        Ok(Self { entries: index.directory().entries()?, selection, gathered, visits, slots, planned, places })
+        let (selection, gathered, selected, pages, passing, visits, slots) = Default::default();
+        Ok(Self { entries: index.directory().entries()?, selection, gathered, selected, pages, passing, visits, slots })
     }
 
     pub fn excludes(&self, index: &Index, list: List, mask: &Mask) -> bool {
@@ -59,17 +63,36 @@ impl MaskedReader {
         ListLayout::of(self.entries.get(index.meta.number_of(list)))
     }
 
-    pub fn prefetch(&self, index: &Index, list: List) {
-        /// The processor reads on by itself from so many bytes.
-        const FIRST_BYTES: usize = 256;
-        let stripes = self.entries.get(index.meta.number_of(list)).stripes();
-        let start = HEADER_SIZE + usize::from(stripes.offset);
-        index.file.prefetch(stripes.block, [Range { start, end: start + FIRST_BYTES }]);
+    /// Starts moving into the processor's cache the parts of a list's first stripes that the `mask` tests.
+    pub fn prefetch(&self, index: &Index, list: List, mask: &Mask) {
+        const PAGES: u32 = 3;
+        let ListLayout { rows, stripes, .. } = self.layout(index, list);
+        if !stripes.exist() || self.excludes(index, list, mask) {
+            return;
+        }
+        let (rows, columns) = ((rows as usize, index.pages(list).capacity), index.meta.filter_columns as usize);
+        let extents = Extent::all(rows, columns, stripes.offset.into(), PageImage::BODY_SIZE);
+        for (extent, page) in extents.zip(0..PAGES) {
+            let keys = mask.keys.iter().map(|(column, _)| extent.short_keys(*column));
+            let parts = [extent.head()].into_iter().chain(keys).chain(mask.tids.as_ref().map(|_| extent.tids()));
+            let in_page = |part: Range<usize>| HEADER_SIZE + part.start..HEADER_SIZE + part.end;
+            index.file.prefetch(stripes.block.wrapping_add(page), parts.map(in_page));
+        }
     }
 
-    /// The places of the rows that may pass, in order, of those in a list as it was first written. It must have stripes.
-    pub fn places(&mut self, index: &Index, list: List, mask: &Mask) -> Result<&[u32], Superseded> {
-        self.plan_visits(index, list, mask).map(|()| &self.places[..])
+    /// The rows that may pass, of those in a list as it was first written. It must have stripes.
+    pub fn passing(&mut self, index: &Index, list: List, mask: &Mask) -> Result<&RowSet, Superseded> {
+        let Self { entries, selection, selected, pages, passing, .. } = self;
+        if selected.replace(list) != Some(list) {
+            pages.clear();
+            passing.reset(0);
+            index.read_stripes(list, entries.get(index.meta.number_of(list)).stripes(), |_, stripe| {
+                let (rows, needs_retest) = selection.of_stripe(mask, &stripe);
+                passing.append(rows);
+                pages.extend(stripe.blocks.iter().map(|&block| Striped { block, needs_retest }));
+            })?;
+        }
+        Ok(passing)
     }
 
     /// `visit` must not read other pages.
@@ -86,43 +109,36 @@ impl MaskedReader {
         let (pages, stripes) = (index.pages(list), self.entries.get(index.meta.number_of(list)).stripes());
         let mut to_walk = Some(index.directory().head(list));
         if stripes.exist() {
-            self.plan_visits(index, list, mask)?;
+            self.passing(index, list, mask)?;
+            self.plan_visits(pages.capacity);
             to_walk = stripes.tail().inspect(|&tail| index.directory().check_block(list, tail));
-            self.planned = None;
-            self.visits.pop_if(|last| Some(last.block) == to_walk);
+            self.visits.pop_if(|(last, _)| Some(last.block) == to_walk);
             self.make_visits(index, list, mask, visit)?;
         }
         if let Some(head) = to_walk {
             pages.walk(head, |page| {
                 let rows = page.image().code_block(pages.layout());
-                self.selection.of_page(mask, &rows);
-                show(&mut self.gathered, rows, &self.selection.rows, pages.layout(), visit);
+                show(&mut self.gathered, rows, self.selection.of_page(mask, &rows), pages.layout(), visit);
             })?;
         }
         self.gathered.drain(visit);
         Ok(())
     }
 
-    fn plan_visits(&mut self, index: &Index, list: List, mask: &Mask) -> Result<(), Superseded> {
-        let Self { entries, selection, visits, slots, planned, places, .. } = self;
-        if planned.replace(list) == Some(list) {
-            return Ok(());
-        }
-        let (capacity, mut before) = (index.pages(list).capacity as u16, 0);
-        places.clear();
+    fn plan_visits(&mut self, page_rows: usize) {
+        let Self { pages, passing, visits, slots, .. } = self;
         visits.clear();
         slots.clear();
-        index.read_stripes(list, entries.get(index.meta.number_of(list)).stripes(), |_, stripe| {
-            let (needs_retest, mut rows) = (selection.of_stripe(mask, &stripe), &selection.rows[..]);
-            places.extend(rows.iter().map(|&row| before + u32::from(row)));
-            before += stripe.tids.len() as u32;
-            while let Some(page) = rows.first().map(|row| row / capacity) {
-                let (first, start) = (page * capacity, slots.len());
-                slots.extend(rows.iter().map(|row| row - first).take_while(|slot| *slot < capacity));
-                rows = &rows[slots.len() - start..];
-                visits.push(Visit { block: stripe.blocks[usize::from(page)], slots: start..slots.len(), needs_retest });
+        let mut last = None;
+        passing.for_each(|row| {
+            let (page, slot) = (row as u32 / page_rows as u32, row as u32 % page_rows as u32);
+            match visits.last_mut().filter(|_| last == Some(page)) {
+                Some((_, own)) => own.end += 1,
+                None => visits.push((pages[page as usize], slots.len()..slots.len() + 1)),
             }
-        })
+            slots.push(slot as u16);
+            last = Some(page);
+        });
     }
 
     fn make_visits(
@@ -132,59 +148,63 @@ impl MaskedReader {
         mask: &Mask,
         visit: &mut dyn FnMut(CodeBlock),
     ) -> Result<(), Superseded> {
-        /// So many pages are pinned at once, so that their rows arrive in the cache together.
-        const AT_ONCE: usize = 8;
+        /// Pages are asked for so many ahead, so that their rows arrive in the cache together.
+        const AHEAD: usize = 8;
         let (Self { selection, gathered, visits, slots, .. }, pages) = (self, index.pages(list));
         let (layout, starts) = (pages.layout(), ArrayStarts::new(PageImage::BODY_SIZE, pages.layout()));
+        let is_dense = |own: &Range<usize>| own.len() * DENSE_ONE_IN > pages.capacity;
+        let prefetch = |(page, own): &Visit| {
+            if is_dense(own) {
+                index.file.prefetch(page.block, [HEADER_SIZE + starts.headers..PAGE_SIZE]);
+            } else {
+                let rows = slots[own.clone()].iter().flat_map(|&slot| row_bytes(starts, layout, slot.into()));
+                index.file.prefetch(page.block, rows);
+            }
+        };
         if read_ahead::is_wanted() {
-            visits.iter().for_each(|own| index.read_ahead(own.block, 1));
+            visits.iter().for_each(|(page, _)| index.read_ahead(page.block, 1));
         }
-        for visits in visits.chunks(AT_ONCE) {
+        let mut ahead = visits.iter();
+        ahead.by_ref().take(AHEAD).for_each(prefetch);
+        for (Striped { block, needs_retest }, own) in visits.iter().cloned() {
             check_interrupts();
-            visits.iter().for_each(|own| index.file.prefetch(own.block, []));
-            let pinned: [Option<Pinned>; AT_ONCE] = std::array::from_fn(|i| {
-                let own = visits.get(i)?;
-                index.directory().check_block(list, own.block);
-                let (page, slots) = (index.file.pin(own.block), &slots[own.slots.clone()]);
-                if slots.len() * DENSE_ONE_IN > pages.capacity {
-                    page.prefetch(HEADER_SIZE + starts.headers..PAGE_SIZE);
-                } else {
-                    prefetch_rows(&page, starts, layout, slots);
-                }
-                Some(page)
-            });
-            for (own, page) in visits.iter().zip(pinned.into_iter().flatten()) {
-                let page = pages.lock(page)?;
-                let (rows, slots) = (page.image().code_block(layout), &slots[own.slots.clone()]);
-                let has_moved = page.image().opaque().changes != 0
-                    || slots.last().is_some_and(|&last| usize::from(last) >= rows.rows());
-                if has_moved || own.needs_retest && slots.len() * DENSE_ONE_IN > pages.capacity {
-                    selection.of_page(mask, &rows);
-                } else {
-                    selection.rows.clear();
-                    selection
-                        .rows
-                        .extend(slots.iter().filter(|&&slot| !own.needs_retest || mask.passes(&rows, slot.into())));
-                }
-                show(gathered, rows, &selection.rows, layout, visit);
+            ahead.next().into_iter().for_each(prefetch);
+            index.directory().check_block(list, block);
+            let (page, is_dense, slots) = (pages.share(block)?, is_dense(&own), &slots[own]);
+            let rows = page.image().code_block(layout);
+            let has_moved = page.image().opaque().changes != 0
+                || slots.last().is_some_and(|&last| usize::from(last) >= rows.rows());
+            if has_moved || needs_retest && is_dense {
+                show(gathered, rows, selection.of_page(mask, &rows), layout, visit);
+            } else if slots.len() == rows.rows() && !needs_retest {
+                visit(rows);
+            } else {
+                let passing =
+                    slots.iter().map(|&slot| slot.into()).filter(|&slot| !needs_retest || mask.passes(&rows, slot));
+                passing.for_each(|slot| gathered.push(&rows, slot, layout.code_size));
+                drain_if_full(gathered, layout, visit);
             }
         }
         Ok(())
     }
 }
 
-fn prefetch_rows(page: &Pinned, starts: ArrayStarts, layout: RowLayout, slots: &[u16]) {
-    page.prefetch(PageImage::OPAQUE_START..PAGE_SIZE);
-    slots.iter().flat_map(|&slot| row_bytes(starts, layout, slot.into())).for_each(|bytes| page.prefetch(bytes));
-}
-
-/// Shows the rows in these `slots`: at once if they are the whole page, and otherwise with others.
-#[inline]
-fn show(gathered: &mut Gathered, rows: CodeBlock, slots: &[u16], layout: RowLayout, visit: &mut dyn FnMut(CodeBlock)) {
-    if slots.len() == rows.rows() {
+/// Shows the `passing` rows: at once if they are the whole page, and otherwise with others.
+fn show(
+    gathered: &mut Gathered,
+    rows: CodeBlock,
+    passing: &RowSet,
+    layout: RowLayout,
+    visit: &mut dyn FnMut(CodeBlock),
+) {
+    if passing.count() == rows.rows() {
         return visit(rows);
     }
-    slots.iter().for_each(|&slot| gathered.push(&rows, slot.into(), layout.code_size));
+    passing.for_each(|slot| gathered.push(&rows, slot, layout.code_size));
+    drain_if_full(gathered, layout, visit);
+}
+
+fn drain_if_full(gathered: &mut Gathered, layout: RowLayout, visit: &mut dyn FnMut(CodeBlock)) {
     if gathered.rows() * layout.row_size() >= GATHERED_BYTES {
         gathered.drain(visit);
     }

@@ -6,7 +6,6 @@ use dbin_core::format::code::{CodeBlock, Tid};
 use dbin_core::format::page::{List, NO_BLOCK, Page};
 use dbin_core::format::sketch::RowAddress;
 use dbin_core::kernels::cache::Span;
-use dbin_core::kernels::layout::GROUP;
 use dbin_core::mask::Mask;
 use dbin_core::search::{Access, Sketched, Store, Superseded, VisitRow, VisitRun};
 use rustc_hash::FxHashSet;
@@ -101,20 +100,16 @@ impl Store for IndexStore<'_, '_> {
             return Ok(Sketched::None);
         }
         let masked = self.masked.as_mut().filter(|_| !mask.passes_all());
-        let mut places = masked.map(|masked| masked.places(self.index, list, mask)).transpose()?;
-        if places.is_some_and(|places| SPARSE_ONE_IN * places.len() < layout.rows as usize) {
+        let passing = masked.map(|masked| masked.passing(self.index, list, mask)).transpose()?;
+        if passing.is_some_and(|passing| SPARSE_ONE_IN * passing.count() < layout.rows as usize) {
             return Ok(Sketched::None);
         }
         let (mut first, wanted) = (0, &mut self.wanted);
         self.was_dense = true;
         self.index.read_sketches(list, layout, self.next_bytes, |_, run| {
-            let Some(left) = &mut places else { return visit(run, None) };
+            let Some(passing) = passing else { return visit(run, None) };
             wanted.clear();
-            wanted.resize(run.rows().div_ceil(GROUP), 0);
-            let own = left
-                .split_off(..left.partition_point(|&place| (place as usize) < first + run.rows()))
-                .unwrap_or_default();
-            own.iter().map(|&place| place as usize - first).for_each(|row| wanted[row / GROUP] |= 1 << (row % GROUP));
+            wanted.extend(passing.words_of(first..first + run.rows()));
             first += run.rows();
             visit(run, Some(wanted));
         })?;
@@ -136,9 +131,9 @@ impl Store for IndexStore<'_, '_> {
         self.masked.as_ref().is_some_and(|masked| masked.excludes(self.index, list, mask))
     }
 
-    fn prefetch(&mut self, list: List, access: Access) {
+    fn prefetch(&mut self, list: List, access: Access, mask: &Mask) {
         if let Some(masked) = self.masked.as_ref().filter(|_| access.is_masked) {
-            masked.prefetch(self.index, list);
+            masked.prefetch(self.index, list, mask);
             if !self.was_dense {
                 return;
             }

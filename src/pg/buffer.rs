@@ -83,7 +83,7 @@ impl<'a> File<'a> {
     /// Starts moving into the processor's cache what it takes to pin a page and check it, and some `parts` of it. It does nothing
     /// unless there is a hint of the page's buffer.
     #[inline]
-    pub fn prefetch<const N: usize>(self, block: BlockNumber, parts: [Range<usize>; N]) {
+    pub fn prefetch(self, block: BlockNumber, parts: impl IntoIterator<Item = Range<usize>>) {
         if let Some(page) = self.prefetch_descriptor(block) {
             prefetch(page.cast(), 0..1);
             prefetch(page.cast(), PAGE_SIZE - 1..PAGE_SIZE);

@@ -2,8 +2,8 @@
 
 use dbin_core::format::code::{CodeBlock, IndexEntry};
 use dbin_core::format::keys::{Key, NULL_KEY, Position};
-use dbin_core::format::stripe::{Stripe, StripeBuilder};
-use dbin_core::mask::{Comparison, KeySet, Mask, Selection, TidSet};
+use dbin_core::format::stripe::{Extent, Stripe, StripeBuilder};
+use dbin_core::mask::{Comparison, KeySet, Mask, RowSet, Selection, TidSet};
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus as Random;
 
@@ -25,6 +25,12 @@ fn integer(random: &mut Random, spread: u32) -> i64 {
         .get(random.random_range(0..40))
         .copied()
         .unwrap_or(random.random::<i64>() >> spread)
+}
+
+fn members(set: &RowSet) -> Vec<usize> {
+    let mut rows = Vec::new();
+    set.for_each(|row| rows.push(row));
+    rows
 }
 
 #[test]
@@ -90,10 +96,9 @@ fn a_stripe_selects_what_its_pages_do_or_asks_for_another_test() {
         let mut found = TidSet::new(900, 20, 1 << 20);
         tids.iter().filter(|tid| *tid % 3 != 0).for_each(|&tid| found.insert(tid));
         let mask = Mask { keys: vec![(0, joined)], tids: Some(found) };
-        let expected: Vec<u16> =
-            (0..rows).filter(|&row| in_sets(keys[row]) && !tids[row].is_multiple_of(3)).map(|row| row as u16).collect();
-        selection.of_page(&mask, &page);
-        assert_eq!(selection.rows, expected, "case {case}");
+        let expected: Vec<usize> =
+            (0..rows).filter(|&row| in_sets(keys[row]) && !tids[row].is_multiple_of(3)).collect();
+        assert_eq!(members(selection.of_page(&mask, &page)), expected, "case {case}");
 
         let (mut builder, mut bytes) = (StripeBuilder::new(1), Vec::new());
         let size = builder.size_with(rows);
@@ -101,12 +106,76 @@ fn a_stripe_selects_what_its_pages_do_or_asks_for_another_test() {
         builder.finish(4, false, &mut bytes);
         assert_eq!(bytes.len(), size);
         let words: Vec<u64> = bytemuck::pod_collect_to_vec(&bytes);
-        if selection.of_stripe(&mask, &Stripe::read(bytemuck::cast_slice(&words), 4, 1).unwrap()) {
-            selection.rows.retain(|&row| mask.passes(&page, row.into()));
-        } else {
-            exact_stripes += 1;
-        }
-        assert_eq!(selection.rows, expected, "case {case}");
+        let stripe = Stripe::read(bytemuck::cast_slice(&words), 4, 1).unwrap();
+        let (selected, needs_retest) = selection.of_stripe(&mask, &stripe);
+        let mut selected = members(selected);
+        selected.retain(|&row| !needs_retest || mask.passes(&page, row));
+        exact_stripes += usize::from(!needs_retest);
+        assert_eq!(selected, expected, "case {case}");
     }
     assert!(exact_stripes > 1_000);
+}
+
+#[test]
+fn sets_of_rows_are_joined_and_cut_at_any_row() {
+    let (mut random, mut selection) = (Random::seed_from_u64(3), Selection::default());
+    let mask = Mask { keys: vec![(0, KeySet::not_null())], tids: None };
+    for case in 0..1_000 {
+        let (mut joined, mut passes) = (RowSet::default(), Vec::new());
+        for _ in 0..random.random_range(0..5) {
+            let (rows, share) = (random.random_range(0..100), [0.0, 0.1, 0.5, 1.0][random.random_range(0..4)]);
+            let keys: Vec<Key> = (0..rows).map(|_| if random.random_bool(share) { 7 } else { NULL_KEY }).collect();
+            let headers = vec![IndexEntry::without_code(1).header; rows];
+            let page =
+                CodeBlock { keys: &keys, key_stride: rows, headers: &headers, norms: &[], scales: &[], codes: &[] };
+            joined.append(selection.of_page(&mask, &page));
+            passes.extend(keys.iter().map(|&key| key != NULL_KEY));
+        }
+        let expected: Vec<usize> = (0..passes.len()).filter(|&row| passes[row]).collect();
+        assert_eq!((joined.count(), members(&joined)), (expected.len(), expected), "case {case}");
+
+        let start = random.random_range(0..=passes.len());
+        let rows = start..start + random.random_range(0..150);
+        let words: Vec<u32> = joined.words_of(rows.clone()).collect();
+        assert_eq!(words.len(), rows.len().div_ceil(32));
+        for bit in 0..32 * words.len() {
+            let is_wanted = bit < rows.len() && passes.get(start + bit) == Some(&true);
+            assert_eq!(words[bit / 32] >> (bit % 32) & 1 == 1, is_wanted, "case {case}");
+        }
+    }
+}
+
+#[test]
+fn the_extents_of_stripes_are_where_they_were_written() {
+    const BODY: usize = 8_144;
+    let mut random = Random::seed_from_u64(4);
+    for case in 0..300 {
+        let (columns, page_rows, rows) = (case % 4, random.random_range(1..120), random.random_range(1..3_000));
+        let (keys, headers) = (vec![7; columns * page_rows], vec![IndexEntry::without_code(1).header; page_rows]);
+        let start = 8 * random.random_range(0..500);
+        let (mut builder, mut bodies) = (StripeBuilder::new(columns), vec![vec![0; start]]);
+        for page in vec![(); rows].chunks(page_rows) {
+            let (body, headers) = (bodies.last_mut().unwrap(), &headers[..page.len()]);
+            if builder.size_with(page.len()) > BODY - body.len() {
+                builder.finish(4, true, body);
+                bodies.push(Vec::new());
+            }
+            builder
+                .add(9, CodeBlock { keys: &keys, key_stride: page_rows, headers, norms: &[], scales: &[], codes: &[] });
+        }
+        builder.finish(4, false, bodies.last_mut().unwrap());
+
+        let extents: Vec<Extent> = Extent::all((rows, page_rows), columns, start, BODY).collect();
+        assert_eq!(extents.len(), bodies.len(), "case {case}");
+        for (extent, body) in extents.iter().zip(&bodies) {
+            let words: Vec<u64> = bytemuck::pod_collect_to_vec(body);
+            let stripe = Stripe::read(&bytemuck::cast_slice(&words)[extent.head().start..], 4, columns).unwrap();
+            let bytes_of = |array: &[u32]| {
+                let first = array.as_ptr().addr() - words.as_ptr().addr();
+                first..first + size_of_val(array)
+            };
+            assert_eq!((extent.head().end, extent.tids()), (bytes_of(stripe.blocks).end, bytes_of(stripe.tids)));
+            assert!((0..columns).all(|column| extent.short_keys(column) == bytes_of(stripe.short_keys(column))));
+        }
+    }
 }

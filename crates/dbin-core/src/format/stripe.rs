@@ -6,6 +6,8 @@
 //!
 //! [`Stripes`]: super::directory::Stripes
 
+use std::ops::Range;
+
 use bytemuck::{Pod, Zeroable};
 
 use super::code::{CodeBlock, Tid};
@@ -99,6 +101,56 @@ impl<'a> Stripe<'a> {
     }
 }
 
+/// Where one stripe lies in its page's body.
+#[derive(Clone, Copy)]
+pub struct Extent {
+    start: usize,
+    rows: usize,
+    pages: usize,
+    filter_columns: usize,
+}
+
+impl Extent {
+    /// Those of a list that was written with so many `rows`, of which a page holds `page_rows`, from `start` in bodies of this `size`.
+    pub fn all(
+        (mut rows, page_rows): (usize, usize),
+        filter_columns: usize,
+        mut start: usize,
+        size: usize,
+    ) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || {
+            let of = |rows: usize| Self { start, rows, pages: rows.div_ceil(page_rows), filter_columns };
+            let full_pages = || size.saturating_sub(of(0).end()) / (of(page_rows).end() - of(0).end());
+            let extent = of(if of(rows).end() <= size { rows } else { full_pages() * page_rows });
+            (rows, start) = (rows - extent.rows, 0);
+            (extent.rows > 0).then_some(extent)
+        })
+    }
+
+    /// The header, the frames and the blocks.
+    pub fn head(self) -> Range<usize> {
+        let size = size_of::<Header>() + self.filter_columns * size_of::<Frame>() + self.pages * size_of::<u32>();
+        self.start..self.start + size
+    }
+
+    pub fn tids(self) -> Range<usize> {
+        self.array(0)
+    }
+
+    pub fn short_keys(self, column: usize) -> Range<usize> {
+        self.array(1 + column)
+    }
+
+    fn array(self, index: usize) -> Range<usize> {
+        let (first, size) = (self.head().end, self.rows * size_of::<u32>());
+        first + index * size..first + (index + 1) * size
+    }
+
+    fn end(self) -> usize {
+        self.array(self.filter_columns).end
+    }
+}
+
 /// Gathers the pages of one stripe.
 pub struct StripeBuilder {
     blocks: Vec<u32>,
@@ -117,9 +169,8 @@ impl StripeBuilder {
 
     /// Its bytes, were a page of so many `rows` added.
     pub fn size_with(&self, rows: usize) -> usize {
-        let words = self.blocks.len() + 1 + (self.tids.len() + rows) * (1 + self.keys.len());
-        (size_of::<Header>() + self.keys.len() * size_of::<Frame>() + words * size_of::<u32>())
-            .next_multiple_of(align_of::<Frame>())
+        let (rows, pages) = (self.tids.len() + rows, self.blocks.len() + 1);
+        Extent { start: 0, rows, pages, filter_columns: self.keys.len() }.end().next_multiple_of(align_of::<Frame>())
     }
 
     pub fn add(&mut self, block: u32, page: CodeBlock) {

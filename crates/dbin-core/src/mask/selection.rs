@@ -3,6 +3,7 @@
 use multiversion::multiversion;
 
 use super::key_set::KeySet;
+use super::row_set::{RowSet, bits_of};
 use super::tid_set::TidSet;
 use crate::format::code::{CodeBlock, RowHeader};
 use crate::format::directory::{KeyRange, StoredEntry};
@@ -38,64 +39,37 @@ impl Mask {
     }
 }
 
-/// The rows that pass a mask. It keeps its memory from one use to the next.
+/// Finds the rows that pass a mask. It keeps its memory from one use to the next.
 #[derive(Default)]
 pub struct Selection {
-    /// In order.
-    pub rows: Vec<u16>,
-    /// A byte for each row, which is 1 while it passes.
-    flags: Vec<u8>,
-    scratch: Vec<u8>,
+    passing: RowSet,
     short_ranges: Vec<[u32; 2]>,
 }
 
 impl Selection {
-    pub fn of_page(&mut self, mask: &Mask, page: &CodeBlock) {
-        self.start(page.rows());
+    pub fn of_page(&mut self, mask: &Mask, page: &CodeBlock) -> &RowSet {
+        self.passing.reset(page.rows());
         for (column, set) in &mask.keys {
             let ranges = bytemuck::cast_slice::<KeyRange, [u64; 2]>(set.ranges());
-            keep_within(page.key_column(*column), ranges, &mut self.flags, &mut self.scratch);
+            keep_within(page.key_column(*column), ranges, &mut self.passing);
         }
-        self.finish(mask, page.tids().map(short_tid));
+        if let Some(tids) = &mask.tids {
+            self.passing.keep(page.headers, |rows| bits_of(rows, |row| tids.contains(short_tid(row.tid()))));
+        }
+        &self.passing
     }
 
-    /// Returns whether the rows' own keys must be tested too, since the stripe's are too short to tell.
-    pub fn of_stripe(&mut self, mask: &Mask, stripe: &Stripe) -> bool {
-        self.start(stripe.tids.len());
+    /// Also returns whether the rows' own keys must be tested too, since the stripe's are too short to tell.
+    pub fn of_stripe(&mut self, mask: &Mask, stripe: &Stripe) -> (&RowSet, bool) {
+        self.passing.reset(stripe.tids.len());
         for (column, set) in &mask.keys {
             shorten(set, &stripe.frames[*column], &mut self.short_ranges);
-            if self.short_ranges.is_empty() {
-                return false;
-            }
-            keep_within(stripe.short_keys(*column), &self.short_ranges, &mut self.flags, &mut self.scratch);
+            keep_within(stripe.short_keys(*column), &self.short_ranges, &mut self.passing);
         }
-        self.finish(mask, stripe.tids.iter().copied());
-        !self.rows.is_empty()
-            && mask
-                .keys
-                .iter()
-                .any(|(column, set)| is_in_doubt(set, &stripe.frames[*column], stripe.short_keys(*column)))
-    }
-
-    fn start(&mut self, rows: usize) {
-        self.rows.clear();
-        self.flags.clear();
-        self.flags.resize(rows, 1);
-    }
-
-    fn finish(&mut self, mask: &Mask, short_tids: impl Iterator<Item = u32>) {
-        const WORD: usize = size_of::<u64>();
-        if let Some(tids) = &mask.tids {
-            self.flags.iter_mut().zip(short_tids).for_each(|(flag, short)| *flag &= u8::from(tids.contains(short)));
-        }
-        self.flags.resize(self.flags.len().next_multiple_of(WORD), 0);
-        for (first, flags) in (0..).step_by(WORD).zip(self.flags.as_chunks::<WORD>().0) {
-            let mut word = u64::from_le_bytes(*flags);
-            while word != 0 {
-                self.rows.push(first + (word.trailing_zeros() / u8::BITS) as u16);
-                word &= word - 1;
-            }
-        }
+        mask.tids.iter().for_each(|tids| keep_members(stripe.tids, tids, &mut self.passing));
+        let is_in_doubt =
+            |(column, set): &(usize, KeySet)| is_in_doubt(set, &stripe.frames[*column], stripe.short_keys(*column));
+        (&self.passing, mask.keys.iter().any(is_in_doubt))
     }
 }
 
@@ -118,30 +92,32 @@ fn is_in_doubt(set: &KeySet, frame: &Frame, keys: &[u32]) -> bool {
     let ends =
         ranges.iter().flat_map(|range| [(range.least, frame.range.least), (range.greatest, frame.range.greatest)]);
     let mut inner_ends = ends.filter(|&(end, bound)| end != bound && frame.range.contains(end));
-    ranges.len() > MAX_RANGES || inner_ends.any(|(end, _)| keys.contains(&frame.shorten(end)))
+    ranges.len() > MAX_RANGES || inner_ends.any(|(end, _)| has_key(keys, frame.shorten(end)))
 }
 
-/// Clears the flags of the `values` that lie in none of the sorted `ranges`.
 #[multiversion(targets = "simd")]
-fn keep_within<T: Copy + Ord>(values: &[T], ranges: &[[T; 2]], flags: &mut [u8], scratch: &mut Vec<u8>) {
+fn has_key(keys: &[u32], wanted: u32) -> bool {
+    keys.iter().fold(false, |any, &key| any | (key == wanted))
+}
+
+/// Keeps the rows whose `values` lie in one of the sorted `ranges`.
+#[multiversion(targets = "simd")]
+fn keep_within<T: Copy + Ord>(values: &[T], ranges: &[[T; 2]], rows: &mut RowSet) {
     /// A vectorised pass for each of so many ranges takes as long as a binary search for each value.
     const MAX_PASSES: usize = 48;
-    let is_in = |value: T, [least, greatest]: [T; 2]| u8::from(least <= value) & u8::from(value <= greatest);
-    if let [only] = *ranges {
-        flags.iter_mut().zip(values).for_each(|(flag, &value)| *flag &= is_in(value, only));
-    } else if ranges.len() <= MAX_PASSES {
-        scratch.clear();
-        scratch.resize(values.len(), 0);
-        for &range in ranges {
-            scratch.iter_mut().zip(values).for_each(|(any, &value)| *any |= is_in(value, range));
-        }
-        flags.iter_mut().zip(scratch).for_each(|(flag, any)| *flag &= *any);
+    let is_in = |value: T, [least, greatest]: [T; 2]| (least <= value) & (value <= greatest);
+    if ranges.len() <= MAX_PASSES {
+        rows.keep(values, |values| ranges.iter().fold(0, |any, &range| any | bits_of(values, |own| is_in(own, range))));
     } else {
-        for (flag, &value) in flags.iter_mut().zip(values) {
-            let next = ranges.get(ranges.partition_point(|[_, greatest]| *greatest < value));
-            *flag &= next.map_or(0, |&range| is_in(value, range));
-        }
+        let next = |value: T| ranges.get(ranges.partition_point(|[_, greatest]| *greatest < value));
+        rows.keep(values, |values| bits_of(values, |own| next(own).is_some_and(|&range| is_in(own, range))));
     }
+}
+
+#[multiversion(targets = "simd")]
+fn keep_members(short_tids: &[u32], set: &TidSet, rows: &mut RowSet) {
+    let contains = set.tester();
+    rows.keep(short_tids, |shorts| bits_of(shorts, contains));
 }
 
 /// Rows from several pages, side by side, so that they are scored as one block.

@@ -43,4 +43,11 @@ impl TidSet {
         let (word, bit) = self.word_and_bit(short);
         self.words[word] >> bit & 1 == 1
     }
+
+    /// The same for a loop, which then has no bounds to check.
+    #[inline(always)]
+    pub(super) fn tester(&self) -> impl Fn(u32) -> bool + Copy {
+        assert!(!self.words.is_empty());
+        |short| self.contains(short)
+    }
 }

@@ -64,7 +64,7 @@ pub trait Store {
     fn excludes(&self, list: List, mask: &Mask) -> bool;
 
     /// A hint that the list is likely to be scanned next, in this way.
-    fn prefetch(&mut self, _list: List, _access: Access) {}
+    fn prefetch(&mut self, _list: List, _access: Access, _mask: &Mask) {}
 
     /// How many lists it wants to hear of before their turn, because its pages are coming from a disk. As a rule, none.
     fn read_ahead_depth(&self) -> usize {

@@ -235,7 +235,7 @@ impl Search {
             self.likely_after(depth).into_iter().for_each(|next| store.read_ahead(List::Cluster(next), access));
         }
         if let Some(next) = self.likely_next() {
-            store.prefetch(List::Cluster(next), access);
+            store.prefetch(List::Cluster(next), access, view.mask);
             view.prepared.rotated_centroid(next).inspect(|centroid| prefetch_start(centroid));
         }
     }

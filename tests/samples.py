@@ -37,3 +37,11 @@ def mostly_easy(count, dimensions, seed=0, hard_share=0.2):
     line = np.zeros((count, dimensions), np.float32)
     line[:, 0] = 10 + np.exp(rng.uniform(0, 7, count))
     return np.where(rng.random((count, 1)) < hard_share, sheets(count, dimensions, seed), line)
+
+
+def segments(count, dimensions, seed=0, groups=32):
+    """Lines that lie far apart. A search is sure of its answer, unless it is near where two clusters of a line meet."""
+    population, rng = np.random.default_rng([6, dimensions]), np.random.default_rng([7, seed])
+    middles, directions = population.normal(size=(2, groups, dimensions))
+    which = rng.integers(groups, size=count)
+    return (30 * middles[which] + rng.normal(size=(count, 1)) * directions[which]).astype(np.float32)

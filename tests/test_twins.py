@@ -127,6 +127,13 @@ def test_long_clips_do_not_stand_for_new_items(db, clips, frames, singles, trave
         assert table.share(k) < 0.5 or not singles
 
 
+def test_the_few_doubtful_answers_in_a_table_of_large_groups_say_how_doubtful_they_are(db):
+    table = Table(db, "items", samples.segments(16_000, 128), samples.segments(6000, 128, seed=1))
+    answers, grades = table.search(10, Target("tolerance", 0.9))
+    assert [group for group in confidence_groups(answers.confidence, grades.exact) if not group.is_honest] == []
+    assert answers.confidence.mean() <= grades.exact.mean()
+
+
 def test_a_row_is_not_its_own_neighbour_under_the_inner_product(db):
     table = Table(db, "items", *(unit_length(samples.sheets(count, 32, count)) for count in (ROWS, QUERIES)), "ip")
     assert TOLERANCE.is_kept(table.search(1)[1], SHAPE_ERRORS)

@@ -43,12 +43,22 @@ impl AddAssign for Stops {
 struct Arrivals {
     searches: f64,
     misses: f64,
+    /// The searches, without their weights.
+    count: f64,
+}
+
+impl Arrivals {
+    /// The share that missed, and one standard error more; or 0 if none did.
+    fn seen_miss_rate(self) -> f64 {
+        if self.misses > 0.0 { wilson_upper(self.misses / self.searches * self.count, self.count, 1.0) } else { 0.0 }
+    }
 }
 
 impl AddAssign for Arrivals {
     fn add_assign(&mut self, other: Self) {
         self.searches += other.searches;
         self.misses += other.misses;
+        self.count += other.count;
     }
 }
 
@@ -56,6 +66,7 @@ impl AddAssign for Arrivals {
 #[derive(Clone, Copy, PartialEq)]
 enum Unseen {
     Distrust,
+    /// Unless some of them missed.
     Ignore,
 }
 
@@ -94,9 +105,10 @@ impl Outcomes {
                 share_scanned: weight * share_scanned,
             };
             self.stops[reached..running].iter_mut().for_each(|sums| *sums += stop);
-            self.arrivals[reached] += Arrivals { searches: weight, misses };
+            let arrival = Arrivals { searches: weight, misses, count: 1.0 };
+            self.arrivals[reached] += arrival;
             if running - reached >= DROP {
-                self.arrivals_by_drop[reached] += Arrivals { searches: weight, misses };
+                self.arrivals_by_drop[reached] += arrival;
             }
             (running, highest) = (reached, threshold_at(reached as f32 - 1.0));
             if running == 0 {
@@ -155,33 +167,38 @@ impl Outcomes {
         }
     }
 
-    /// Isotonic regression of the misses on Λ, by pooling adjacent violators.
+    /// A pool that is large enough for a margin can hide a few searches, at its upper end, that are mostly wrong. So no Λ is
+    /// given less than what the searches nearest to it showed.
     fn miss_probability(&self, arrivals: &[Arrivals; GRID_POINTS], unseen: Unseen) -> Curve {
         /// A smaller pool's margin would exceed 2%. A small sample still gets so many pools.
         const MIN_POOL: f64 = 200.0;
         const MIN_POOLS: f64 = 4.0;
         let enough = MIN_POOL.min(self.queries / MIN_POOLS);
-        // Each with the grid point after its end.
-        let mut pools: Vec<(usize, Arrivals)> = Vec::new();
-        for (i, mut pool) in arrivals.iter().copied().enumerate() {
-            while let Some(&(_, last)) = pools.last()
-                && (last.searches < enough
-                    || last.misses * pool.searches >= pool.misses * last.searches && pool.searches > 0.0)
-            {
-                pool += last;
-                pools.pop();
-            }
-            pools.push((i + 1, pool));
-        }
+        let (large, small) = (pooled(arrivals, enough), pooled(arrivals, 0.0));
         rising(std::array::from_fn(|i| {
-            let (_, pool) = pools.iter().find(|(end, _)| i < *end).expect("the pools cover the grid");
-            if pool.searches >= enough || unseen == Unseen::Distrust {
-                wilson_upper(pool.misses, pool.searches, MARGIN)
-            } else {
-                0.0
-            }
+            let has_margin = large[i].searches >= enough || unseen == Unseen::Distrust;
+            let bound = if has_margin { wilson_upper(large[i].misses, large[i].searches, MARGIN) } else { 0.0 };
+            bound.max(small[i].seen_miss_rate())
         }))
     }
+}
+
+/// Isotonic regression of the misses on Λ, by pooling adjacent violators: each grid point's pool. All but the last have `enough`
+/// searches.
+fn pooled(arrivals: &[Arrivals; GRID_POINTS], enough: f64) -> [Arrivals; GRID_POINTS] {
+    // Each with the grid point after its end.
+    let mut pools: Vec<(usize, Arrivals)> = Vec::new();
+    for (i, mut pool) in arrivals.iter().copied().enumerate() {
+        while let Some(&(_, last)) = pools.last()
+            && (last.searches < enough
+                || last.misses * pool.searches >= pool.misses * last.searches && pool.searches > 0.0)
+        {
+            pool += last;
+            pools.pop();
+        }
+        pools.push((i + 1, pool));
+    }
+    std::array::from_fn(|i| pools[pools.partition_point(|(end, _)| *end <= i)].1)
 }
 
 fn rising(values: [f64; GRID_POINTS]) -> Curve {
@@ -218,5 +235,26 @@ mod tests {
         let level = outcomes.level_with(None, 10, [0.0; _]);
         assert!(level.miss_probability_at(low as f32, low as f32) < 0.04);
         assert!((0.3..0.34).contains(&level.miss_probability_at(low as f32, high as f32)));
+    }
+
+    #[test]
+    fn a_few_searches_that_are_mostly_wrong_are_neither_pooled_away_nor_ignored() {
+        // Each kind is so many searches that end at a grid point, of which so many miss.
+        let outcomes = |kinds: &[(usize, usize, usize)], weight: f64| {
+            let mut outcomes = Outcomes::new();
+            for (search, &(_, grid_point, misses)) in kinds.iter().flat_map(|kind| (0..kind.0).map(move |i| (i, kind)))
+            {
+                let (expected, recall_loss) = (threshold_at(grid_point as f32 - 0.5), u8::from(search < misses).into());
+                outcomes.record([ReplayedStep { expected, recall_loss, share_scanned: 1.0 }].into_iter(), weight, 1.0);
+            }
+            outcomes
+        };
+        let (faultless, mixed) = (outcomes(&[(3_000, 70, 0)], 1.0), [(2_800, 1, 0), (160, 30, 3), (49, 60, 40)]);
+        let alone = outcomes(&mixed, 1.0).level_with(None, 10, [0.0; _]);
+        let beside_others = faultless.level_with(Some(&outcomes(&mixed, 0.02)), 10, [0.0; _]);
+        for level in [alone, beside_others] {
+            assert!((40.0 / 49.0..0.9).contains(&level.miss_probability_at(60.0, 60.0)));
+            assert!(level.miss_probability_at(1.0, 60.0) < 0.1);
+        }
     }
 }

@@ -93,7 +93,12 @@ impl<'a> KeyReader<'a> {
         let table = Relation::open(self.index.table(), Lock::Read);
         let names: Vec<_> =
             self.index.key_columns().into_iter().filter_map(|number| Some(table.column(number)?.name)).collect();
-        raise_in_columns(error, &names, tid)
+        match error {
+            VectorError::Length { found, expected } => {
+                raise_in_columns(VectorError::RowLength { found, expected }, &names, tid)
+            }
+            other => raise_in_columns(other, &names, tid),
+        }
     }
 }
 

@@ -224,7 +224,15 @@ pub fn check(values: &[f64], expected: Option<usize>) -> Result<(), VectorError>
 /// What is wrong with a vector. Elements count from 0.
 pub enum VectorError {
     Size(usize),
-    Length { found: usize, expected: usize },
+    Length {
+        found: usize,
+        expected: usize,
+    },
+    /// The same, for a row of an index.
+    RowLength {
+        found: usize,
+        expected: usize,
+    },
     Nested(usize),
     Null(usize),
     Value(usize, f64),
@@ -252,8 +260,13 @@ impl VectorError {
             Self::Length { found, expected } => (
                 bad,
                 format!("has {found} dimensions, not {expected}"),
-                "All rows of an index, and its queries, must have the same length. To change it, empty the column, and \
-                 then run VACUUM and dbin_maintain, or REINDEX.",
+                "Vectors that are compared must have the same length. Make them by the same model, or from the same columns.",
+            ),
+            Self::RowLength { found, expected } => (
+                bad,
+                format!("has {found} dimensions, not {expected}"),
+                "All rows of an index must have the same length. To change it for all, empty the column, and then run VACUUM \
+                 and dbin_maintain, or REINDEX.",
             ),
             Self::Nested(depth) => (
                 bad,

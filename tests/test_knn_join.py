@@ -115,6 +115,17 @@ def test_a_row_is_left_out_of_its_own_answer_and_its_copies_are_not(db, column, 
     }
 
 
+def test_a_row_is_left_out_only_of_the_answer_for_its_indexed_vector_whichever_partition_is_named(db):
+    rows = ROWS[:200]
+    vectors.load_partitioned(db, "items", rows, "range", 2)
+    db.execute("CREATE INDEX ON items USING dbin (v); ALTER TABLE items ADD w real[]; UPDATE items SET w = v")
+    assert_exact(join(db, "items", "w", k=2, tolerance=1), rows, dict(enumerate(rows)), 2)
+    part = scalar(db, "SELECT tableoid::regclass::text FROM items WHERE id = 0")
+    inside = [row.id for row in db.execute(f"SELECT id FROM {part}")]
+    assert_exact(join(db, part, k=2, tolerance=1), rows, {own: rows[own] for own in inside}, 2, is_own=True)
+    assert_exact(join(db, "items", "v", part, k=2, tolerance=1), rows, dict(enumerate(rows)), 2, inside, True)
+
+
 def test_queries_are_named_by_their_key_their_tid_or_their_place(db):
     load(db, ROWS[:500], QUERIES[:3])
     db.execute("""CREATE TABLE "two keys" AS SELECT 'a b' AS a, id, v::float8[] AS "the query" FROM queries;
@@ -175,7 +186,7 @@ def test_bad_arguments(db):
         with refused(sqlstate, mention):
             join(db, **arguments)
     db.execute("INSERT INTO queries VALUES (77, '{1,2}')")
-    with refused(BAD_VECTOR, "query 77", "2 dimensions"):
+    with refused(BAD_VECTOR, "query 77", "2 dimensions", "same model"):
         join(db)
 
 

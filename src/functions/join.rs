@@ -3,7 +3,6 @@
 use dbin_core::format::code::Tid;
 use dbin_core::metric::Metric;
 use dbin_core::search::{Answer, Neighbour, Request};
-use dbin_core::workers::Workers;
 use pgrx::pg_sys::Oid;
 
 use super::arguments::{KAndTarget, checked_radius};
@@ -20,7 +19,7 @@ use crate::pg::call::{Call, Rows, required};
 use crate::pg::datum::{Value, fields};
 use crate::pg::error::{Code, fail};
 use crate::pg::heap::Fetcher;
-use crate::pg::host::query_workers;
+use crate::pg::host::QueryWorkers;
 use crate::pg::memory::TempContext;
 use crate::pg::policy::Policy;
 use crate::pg::process::work_memory;
@@ -68,7 +67,7 @@ pub fn dbin_knn_join(
     let source = QuerySource::new(&queries, query_column, &indexed, &call.schema());
     indexed.require_one_metric();
     // A row is searched for with its neighbours, and then dropped. All that the allowance lets go may be among those.
-    let request = if queries.oid() == indexed.table.oid() {
+    let request = if source.are_own() {
         let share = if asked.target.is_recall() { asked.k as f64 / (asked.k + 1) as f64 } else { 1.0 };
         Request { k: asked.k + 1, target: asked.target.split(share), ..asked }
     } else {
@@ -80,7 +79,7 @@ pub fn dbin_knn_join(
     Snapshot::for_reading(tables, |snapshot| {
         let policy = hides_rows(&indexed.table, false).then(|| Policy::new(&indexed.table, snapshot));
         let present = Present { columns: &key, make: &|tid, values| id_text(&key, tid, values) };
-        let (policy, workers, results) = (policy.as_ref(), query_workers(), call.rows());
+        let (policy, workers, results) = (policy.as_ref(), QueryWorkers::new(), call.rows());
         Join { call, indexed: &indexed, snapshot, policy, request, k: asked.k, present: &present, workers, results }
             .run(&source);
     });
@@ -106,7 +105,7 @@ struct Join<'a> {
     request: Request,
     k: usize,
     present: &'a Present<'a, String>,
-    workers: Workers,
+    workers: QueryWorkers,
     results: Rows<'a>,
 }
 

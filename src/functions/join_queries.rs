@@ -3,7 +3,6 @@
 use bytemuck::{Pod, Zeroable};
 use dbin_core::format::code::Tid;
 use dbin_core::prepared::PreparedModel;
-use dbin_core::workers::Workers;
 use pgrx::pg_sys::Oid;
 
 use super::arguments::{self, is_text, read_query};
@@ -18,22 +17,23 @@ use crate::pg::datum::Value;
 use crate::pg::encoding::quote_name;
 use crate::pg::error::{Code, fail};
 use crate::pg::expression::load_for_planner;
-use crate::pg::relation::{Kind, Relation};
+use crate::pg::host::QueryWorkers;
+use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::sorter::Sorter;
 use crate::pg::spi;
 
 pub enum QuerySource {
-    /// A statement gives each one's vector, its table and TID if it is a row of the indexed table, and the columns of its key.
-    Selected { statement: String, key: Vec<i16> },
+    /// A statement gives each one's vector, its table and TID if they `are_own`, and the columns of its key.
+    Selected { statement: String, key: Vec<i16>, are_own: bool },
     /// The rows that the index covers.
     Indexed,
 }
 
 impl QuerySource {
     pub fn new(queries: &Relation, column: Option<Value>, indexed: &IndexedTable, schema: &str) -> Self {
-        let is_own = queries.oid() == indexed.table.oid();
         if column.is_none() {
+            let is_own = queries.oid() == indexed.table.oid();
             if !is_own || !indexed.shards.is_empty() {
                 let why = if is_own { "has foreign partitions" } else { "is not the indexed table" };
                 let message = format!("query_column cannot be NULL, since \"{}\" {why}", queries.name());
@@ -53,11 +53,25 @@ impl QuerySource {
             Some(queries.primary_key()).filter(|key| !key.is_empty() || !has_tids).unwrap_or_else(|| vec![CTID_COLUMN]);
         let shown =
             key.iter().map(|&number| queries.column(number).map_or("ctid".into(), |column| quote_name(&column.name)));
-        let place = if is_own { "tableoid::pg_catalog.int8, ctid" } else { "NULL, NULL" };
+        let are_own = are_indexed(queries, &names, indexed);
+        let place = if are_own { "tableoid::pg_catalog.int8, ctid" } else { "NULL, NULL" };
         let columns: Vec<String> = [vector, place.into()].into_iter().chain(shown).collect();
         load_for_planner(queries);
-        Self::Selected { statement: format!("SELECT {} FROM {}", columns.join(", "), queries.sql_name()), key }
+        Self::Selected { statement: format!("SELECT {} FROM {}", columns.join(", "), queries.sql_name()), key, are_own }
     }
+
+    /// Whether a query may be an indexed row's own vector. That row is left out of its answer.
+    pub fn are_own(&self) -> bool {
+        matches!(self, Self::Indexed | Self::Selected { are_own: true, .. })
+    }
+}
+
+/// Whether these are indexed columns of the indexed table, of a partition of it, or of a table that it is a partition of.
+fn are_indexed(queries: &Relation, names: &[String], IndexedTable { table, index, .. }: &IndexedTable) -> bool {
+    let holds = |whole: &Relation, part: &Relation| whole.family(Lock::Read).contains(&part.oid());
+    let keys: Vec<String> = index.key_columns().into_iter().filter_map(|own| Some(table.column(own)?.name)).collect();
+    (holds(table, queries) || holds(queries, table))
+        && names.iter().all(|name| keys.contains(&arguments::column(queries, name).name))
 }
 
 /// What is known of a query beside its vector.
@@ -128,7 +142,7 @@ impl SortedQueries {
         indexed: &IndexedTable,
         snapshot: Snapshot,
         memory: usize,
-        workers: &Workers,
+        workers: &QueryWorkers,
         mut report: impl FnMut(u64),
     ) -> Self {
         /// So many values are assigned at a time, unless memory is short.
@@ -145,7 +159,7 @@ impl SortedQueries {
             }
         };
         match source {
-            QuerySource::Selected { statement, key } => select(statement, key, indexed, first.as_ref(), &mut add),
+            QuerySource::Selected { statement, key, .. } => select(statement, key, indexed, first.as_ref(), &mut add),
             QuerySource::Indexed => {
                 for (number, partition) in indexed.partitions.iter().enumerate() {
                     let metric = Index::open(&partition.index).generation.metric().clone();
@@ -168,9 +182,10 @@ impl SortedQueries {
     }
 
     /// A fit gives clusters that lie together numbers that do, as a rule.
-    fn add(&mut self, queries: &mut Vec<Query>, prepared: Option<&PreparedModel>, workers: &Workers) {
+    fn add(&mut self, queries: &mut Vec<Query>, prepared: Option<&PreparedModel>, workers: &QueryWorkers) {
         let vectors: Vec<&[f64]> = queries.iter().map(|query| &query.vector[..]).collect();
-        let (clusters, mut single) = (prepared.map(|prepared| prepared.clusters_of(&vectors, workers)), Vec::new());
+        let (clusters, mut single) =
+            (prepared.map(|own| workers.run(|workers| own.clusters_of(&vectors, workers))), Vec::new());
         for (place, query) in queries.drain(..).enumerate() {
             let cluster = clusters.as_ref().map_or(0, |clusters| clusters[place]);
             query.push_to(&mut self.sorter, u64::from(cluster) << 48 | self.count, &mut single);

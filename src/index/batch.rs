@@ -10,12 +10,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use dbin_core::format::code::Tid;
 use dbin_core::format::page::List;
 use dbin_core::search::{Answer, IndexView, LeftOut, Request, RuleKind, Search, Superseded};
-use dbin_core::workers::Workers;
 
 use super::held::{Copies, HeldLists};
 use super::needs;
 use super::scan::{self, Part};
 use super::store::{IndexStore, Tables};
+use crate::pg::host::QueryWorkers;
 
 /// The table, for each query of a batch by number.
 pub trait BatchTable {
@@ -50,7 +50,7 @@ pub struct Batches<'a> {
     pub held: HeldLists,
     /// No more searches run ahead while their pending rows take so many bytes.
     pub memory: usize,
-    pub workers: &'a Workers,
+    pub workers: &'a QueryWorkers,
 }
 
 /// One query on its way.
@@ -133,7 +133,7 @@ impl Batches<'_> {
             Ok(None)
         };
         let tasks = (0..queries.len()).map(|number| Task { number, search: None, wanted: Vec::new() });
-        self.workers.pipeline(tasks, run_ahead, follow_up)?;
+        self.workers.run(|workers| workers.pipeline(tasks, run_ahead, follow_up))?;
         answers.sort_unstable_by_key(|(number, _)| *number);
         Ok(answers.into_iter().map(|(_, answer)| answer).collect())
     }

@@ -155,7 +155,7 @@ impl MaskedReader {
         let is_dense = |own: &Range<usize>| own.len() * DENSE_ONE_IN > pages.capacity;
         let prefetch = |(page, own): &Visit| {
             if is_dense(own) {
-                index.file.prefetch(page.block, [HEADER_SIZE + starts.headers..PAGE_SIZE]);
+                index.file.prefetch(page.block, Some(HEADER_SIZE + starts.headers..PAGE_SIZE));
             } else {
                 let rows = slots[own.clone()].iter().flat_map(|&slot| row_bytes(starts, layout, slot.into()));
                 index.file.prefetch(page.block, rows);

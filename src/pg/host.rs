@@ -1,12 +1,14 @@
 //! The backend as the core's host: its interrupts, its memory and its helper threads.
 
+use std::cell::Cell;
 use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::sync::LazyLock;
 use std::thread::{self, Scope};
+use std::time::{Duration, Instant};
 
 use dbin_core::host::Host;
-use dbin_core::workers::Workers;
+use dbin_core::workers::{Backoff, Workers};
 
 use super::process;
 
@@ -19,9 +21,35 @@ pub fn workers() -> Workers {
     Workers { threads: PROCESSORS.min(process::parallel_maintenance_workers() + 1), host: &Backend }
 }
 
-/// The same for a query, with up to `max_parallel_workers_per_gather` more.
-pub fn query_workers() -> Workers {
-    Workers { threads: PROCESSORS.min(process::parallel_query_workers() + 1), host: &Backend }
+/// The same for a query's many short jobs, with up to `max_parallel_workers_per_gather` more.
+pub struct QueryWorkers {
+    threads: usize,
+    backoff: Cell<Backoff>,
+}
+
+impl QueryWorkers {
+    pub fn new() -> Self {
+        Self { threads: PROCESSORS.min(process::parallel_query_workers() + 1), backoff: Cell::default() }
+    }
+
+    pub fn run<R>(&self, job: impl FnOnce(&Workers) -> R) -> R {
+        let (mut backoff, start, used) = (self.backoff.get(), Instant::now(), processor_time());
+        let threads = if backoff.allows_helpers(start) { self.threads } else { 1 };
+        let result = job(&Workers { threads, host: &Backend });
+        if threads > 1 {
+            backoff.note(start..Instant::now(), processor_time().saturating_sub(used));
+            self.backoff.set(backoff);
+        }
+        result
+    }
+}
+
+/// That of this thread.
+fn processor_time() -> Duration {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: it writes the one value that it is given.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
 impl Host for Backend {

@@ -218,7 +218,9 @@ def test_many_partitions_in_many_databases_take_two_workers(server, db):
 
     def all_are_fitted():
         nonlocal most
-        most = max(most, scalar(db, "SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'dbin maintenance'"))
+        # One that has handed over is still listed until its process has ended.
+        working = "SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'dbin maintenance' AND state = 'active'"
+        most = max(most, scalar(db, working))
         return sum(job.startswith("refitted") for job in upkeep.jobs(server, start)) >= 6 * len(names)
 
     wait_for(all_are_fitted)

@@ -5,7 +5,7 @@ use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::sync::LazyLock;
 use std::thread::{self, Scope};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use dbin_core::host::Host;
 use dbin_core::workers::{Backoff, Workers};
@@ -33,23 +33,15 @@ impl QueryWorkers {
     }
 
     pub fn run<R>(&self, job: impl FnOnce(&Workers) -> R) -> R {
-        let (mut backoff, start, used) = (self.backoff.get(), Instant::now(), processor_time());
+        let (mut backoff, start, used) = (self.backoff.get(), Instant::now(), process::thread_time());
         let threads = if backoff.allows_helpers(start) { self.threads } else { 1 };
         let result = job(&Workers { threads, host: &Backend });
         if threads > 1 {
-            backoff.note(start..Instant::now(), processor_time().saturating_sub(used));
+            backoff.note(start..Instant::now(), process::thread_time().saturating_sub(used));
             self.backoff.set(backoff);
         }
         result
     }
-}
-
-/// That of this thread.
-fn processor_time() -> Duration {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: it writes the one value that it is given.
-    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
-    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
 impl Host for Backend {

@@ -182,3 +182,20 @@ pub fn reserve_settings(prefix: &std::ffi::CStr) {
     // SAFETY: the prefix is copied.
     unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) };
 }
+
+/// The processor time that this process has used.
+pub fn processor_time() -> Duration {
+    time_by(libc::CLOCK_PROCESS_CPUTIME_ID)
+}
+
+/// The same for this thread.
+pub(super) fn thread_time() -> Duration {
+    time_by(libc::CLOCK_THREAD_CPUTIME_ID)
+}
+
+fn time_by(clock: libc::clockid_t) -> Duration {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: writes to `time`.
+    unsafe { libc::clock_gettime(clock, &mut time) };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}

@@ -12,14 +12,13 @@ use rustc_hash::FxHashMap;
 
 use super::filters::FilterSample;
 use super::open::{Index, under_lock};
-use super::sampling::sort_memory;
+use super::sorted_tids::SortedTids;
 use super::source::{KeyReader, Source, SourceRow, Visit};
 use crate::pg::expression::Getter;
 use crate::pg::memory::TempContext;
 use crate::pg::relation::Relation;
 use crate::pg::removal::Survivors;
 use crate::pg::snapshot::Snapshot;
-use crate::pg::sorter::Sorter;
 use crate::pg::tid::block_of;
 use crate::pg::toast::Detoaster;
 
@@ -63,13 +62,12 @@ impl<'a> ListedRows<'a> {
         Self { lists: Some(clusters.iter().copied().map(List::Cluster).collect()), ..self }
     }
 
-    /// By TID, which turns the visits to the table into one pass.
-    fn sorted(&mut self) -> Sorter {
-        let (index, mut sorter, mut fresh) = (Index::open(self.relation), Sorter::new(sort_memory()), Vec::new());
+    fn sorted(&mut self) -> SortedTids {
+        let (index, mut sorter, mut fresh) = (Index::open(self.relation), SortedTids::new(), Vec::new());
         let (horizon, earlier) = (self.horizon.take().unwrap_or(BlockNumber::MAX), std::mem::take(&mut self.others));
         let mut push = |list: List, tids: &[Tid]| {
             let (now, later): (Vec<Tid>, _) = tids.iter().partition(|&&tid| block_of(tid) < horizon);
-            now.into_iter().for_each(|tid| sorter.push(tid, &[&(list.number() as u32).to_ne_bytes()]));
+            now.into_iter().for_each(|tid| sorter.push(tid, list));
             self.others.extend((!later.is_empty()).then_some((list, later)));
         };
         for list in self.lists.clone().unwrap_or_else(|| index.meta.lists().collect()) {
@@ -93,7 +91,6 @@ impl Source for ListedRows<'_> {
             if last.replace(tid) == Some(tid) {
                 continue;
             }
-            let cluster = List::with_number(bytemuck::pod_read_unaligned::<u32>(list) as usize).cluster();
             temp.run(|memory| {
                 let Some(version) = self.survivors.fetch(tid, memory) else { return };
                 let key = key.get(version).map(|key| detoaster.flatten(key));
@@ -101,7 +98,7 @@ impl Source for ListedRows<'_> {
                 let values: Vec<_> = [key].into_iter().chain(included).collect();
                 self.filter_sample.iter_mut().for_each(|sample| sample.observe(tid, &values));
                 let vector = reader.read(key, metric, Some(version.tid()));
-                visit(SourceRow { tid, vector, cluster, values: &values });
+                visit(SourceRow { tid, vector, cluster: list.cluster(), values: &values });
             });
         }
     }

@@ -28,6 +28,7 @@ pub mod sampling;
 pub mod scan;
 mod scattered;
 mod sketches;
+mod sorted_tids;
 pub mod source;
 pub mod store;
 mod stripes;

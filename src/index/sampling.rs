@@ -7,6 +7,7 @@ use dbin_core::model::Model;
 use dbin_core::summary::{MAX_QUERIES, TableSummary, row_hash};
 use dbin_core::training::{GroundTruth, Origin};
 use dbin_core::transform::{Transform, to_f32};
+use dbin_core::upkeep::Check;
 
 use super::source::{Source, SourceRow};
 use crate::pg::error::OrRaise;
@@ -166,11 +167,13 @@ impl Sampled {
         })
     }
 
-    /// Fits the rows of some clusters afresh. `None` if there was no row.
-    pub fn fit_part(mut self, options: &FitOptions, transform: &Transform) -> Option<Mixture> {
+    /// Fits the rows of some clusters afresh, and keeps those that it holds out for a check. `None` if there was no row.
+    pub fn fit_part(mut self, options: &FitOptions, transform: &Transform) -> Option<(Mixture, Queries)> {
         (self.summary.rows() > 0).then(|| {
-            self.held_out(options.clusters_for(&self.summary));
-            fit_part(options, &self.summary, &mut self.rows, transform, eighths_of_memory(FIT_EIGHTHS), &workers())
+            let (mut queries, memory) =
+                (self.held_out(options.clusters_for(&self.summary)), eighths_of_memory(FIT_EIGHTHS));
+            queries.truncate(Check::QUERIES);
+            (fit_part(options, &self.summary, &mut self.rows, transform, memory, &workers()), queries)
         })
     }
 

@@ -62,8 +62,8 @@ fn store(index: &Index, calibration: &Calibration, own_flag: u32, before: &Index
 /// `clusters` are those that are unchecked.
 pub fn check(table: &Relation, index: &Index, clusters: &[usize]) {
     let (prepared, workers) = (index.fitted_model().expect("it was surveyed"), workers());
-    let (transform, mut check) =
-        (&prepared.model.transform, start_check(prepared, RowsByRange { table, index, clusters }, &workers));
+    let (transform, queries) = (&prepared.model.transform, held_out(prepared, RowsByRange { table, index, clusters }));
+    let mut check = start_check(prepared, queries, &workers);
     while let Some(round) = check.next_round() {
         RowsByRange { table, index, clusters: &round }.show_to(&mut check.encoder, transform);
     }
@@ -76,19 +76,19 @@ pub fn check(table: &Relation, index: &Index, clusters: &[usize]) {
     });
 }
 
-/// The strictness with which the calibration will hold while a repair turns the model into the `planned` one.
-pub fn check_ahead(table: &Relation, index: &Index, planned: &PreparedModel) -> f32 {
+/// The strictness with which the calibration will hold while a repair turns the model into the `planned` one. A fit of all the
+/// clusters has found the `queries` already.
+pub fn check_ahead(table: &Relation, index: &Index, planned: &PreparedModel, queries: Option<Queries>) -> f32 {
     let (clusters, workers): (Vec<usize>, _) = ((0..index.meta.clusters as usize).collect(), workers());
     let (transform, rows) = (&planned.model.transform, || RowsByRange { table, index, clusters: &clusters });
-    let mut check = start_check(planned, rows(), &workers);
+    let mut check = start_check(planned, queries.unwrap_or_else(|| held_out(planned, rows())), &workers);
     rows().scan(transform.metric(), Some(transform.dimensions()), &mut |row| {
         row.vector.into_iter().for_each(|vector| check.encoder.show(vector, None));
     });
     check.finish_ahead(&index.generation.calibration)
 }
 
-fn start_check<'a>(prepared: &'a PreparedModel, rows: RowsByRange, workers: &'a Workers) -> Check<'a> {
-    let mut queries = held_out(prepared, rows);
+fn start_check<'a>(prepared: &'a PreparedModel, mut queries: Queries, workers: &'a Workers) -> Check<'a> {
     queries.truncate(Check::QUERIES);
     Check::new(prepared, queries.into_ground_truth(&prepared.model.transform), workers)
 }

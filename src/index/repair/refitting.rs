@@ -55,7 +55,7 @@ impl Refit {
         let mut source = RowsByRange { table, index, clusters };
         let sampled = Sampled::scan(&mut source, &options(listed), Some(transform.dimensions()), Purpose::Fit);
         let (live, options) = (sampled.summary.rows(), options(sampled.summary.rows()));
-        let fitted = sampled.fit_part(&options, transform);
+        let (fitted, held_out) = sampled.fit_part(&options, transform).unzip();
         (fitted.is_some() || kept > 0).then_some(())?;
         let step_rows = (stats.present / STEP_ONE_IN).min((maintenance_memory() / BYTES_PER_ROW) as u64);
         let plan = Plan::new(&model.mixture, &rows, clusters, fitted, step_rows, &workers());
@@ -67,7 +67,8 @@ impl Refit {
                 &Backend,
             )
         };
-        let strictness = if is_extensive { check_ahead(table, index, &planned()) } else { 0.0 };
+        let held_out = held_out.filter(|_| kept == 0);
+        let strictness = if is_extensive { check_ahead(table, index, &planned(), held_out) } else { 0.0 };
         let share = listed.max(live) as f64 / stats.present.max(live).max(1) as f64;
         Some(Self { plan, fitted, horizon, share, strictness })
     }

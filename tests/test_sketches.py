@@ -69,6 +69,18 @@ def test_no_row_is_lost_as_rows_come_go_and_move_within_their_pages(db, dimensio
     check()
 
 
+def test_each_row_on_the_page_where_the_sketches_end_finds_itself(db):
+    """Rows this wide are found by their sketches from the first cluster on."""
+    rows, _ = load(db, 300, 3000)
+    vectors.load(db, "themselves", rows[:3300])
+    vectors.append(db, "items", rows[3000:3300], first_id=3000)
+    for gone in (set(), set(range(0, 3300, 40))):
+        db.execute("DELETE FROM items WHERE id = ANY (%s)", [list(gone)])
+        db.execute("VACUUM (INDEX_CLEANUP ON) items")
+        found = search_all(db, "items", "themselves", k=1, tolerance=0.9).ids
+        assert {row for row, own in enumerate(found) if own != [row]} == gone
+
+
 def test_a_search_reads_far_fewer_pages_than_hold_the_codes_of_the_rows_that_it_scans(db):
     _, queries = load(db, 600, 8000, "WITH (clusters = 12)")
     db.execute("SET dbin.tolerance = 0.99; SET dbin.enable_buffer_hints = off")

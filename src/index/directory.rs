@@ -35,6 +35,9 @@ struct Reading {
 #[derive(Clone, Copy)]
 pub struct ListLayout {
     pub rows: u32,
+    /// Those that have come or gone since it was packed.
+    pub unpacked: u32,
+    pub insert_block: u32,
     pub stripes: Stripes,
     pub sketches: Place,
 }
@@ -42,7 +45,14 @@ pub struct ListLayout {
 impl ListLayout {
     #[inline]
     pub fn of(entry: StoredEntry) -> Self {
-        Self { rows: entry.stats().present, stripes: entry.stripes(), sketches: entry.sketches() }
+        let (rows, unpacked) = (entry.stats().present, entry.upkeep().unpacked);
+        Self {
+            rows,
+            unpacked,
+            insert_block: entry.insert_block(),
+            stripes: entry.stripes(),
+            sketches: entry.sketches(),
+        }
     }
 
     /// For one that has sketches.

@@ -16,6 +16,7 @@ use pgrx::pg_sys::BlockNumber;
 use super::directory::ListLayout;
 use super::open::Index;
 use super::scattered::slots_of;
+use super::tails::unsketched;
 use crate::pg::buffer::{PAGE_SIZE, PageImage};
 
 struct HeldList {
@@ -184,15 +185,18 @@ impl Store for &Copies {
         Ok(())
     }
 
-    fn scan_tail(&mut self, list: List, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded> {
+    fn scan_tail(&mut self, list: List, sketched: usize, visit: &mut dyn FnMut(CodeBlock)) -> Result<bool, Superseded> {
         let held = self.get(list);
-        let first = match held.layout.stripes.tail() {
-            Some(tail) => held.blocks.iter().position(|&block| block == tail).unwrap_or(0),
-            None if held.layout.stripes.exist() => held.pages.len(),
-            None => 0,
+        let tail = held.layout.stripes.tail();
+        let Some(first) = held.blocks.iter().position(|&block| Some(block) == tail) else {
+            let has_none = tail.is_none() && held.layout.stripes.exist();
+            held.show_from(if has_none { held.pages.len() } else { 0 }, visit);
+            return Ok(has_none);
         };
-        held.show_from(first, visit);
-        Ok(())
+        let (rows, has_skipped) = unsketched(&held.pages[first], held.rows, sketched);
+        visit(rows);
+        held.show_from(first + 1, visit);
+        Ok(has_skipped)
     }
 
     fn scan_sketches(&mut self, list: List, _: &Mask, visit: &mut VisitRun) -> Result<Sketched, Superseded> {

@@ -33,6 +33,7 @@ pub mod source;
 pub mod store;
 mod stripes;
 mod switch_lock;
+mod tails;
 mod vacuum;
 pub mod vacuum_lock;
 pub mod vectors;

@@ -1,6 +1,8 @@
 //! Reads a few rows from each of many pages. Each page would miss the processor's cache several times over, so the next ones
 //! are on their way while one is read.
 
+use std::ops::Range;
+
 use dbin_core::format::code::{CodeBlock, RowHeader};
 use dbin_core::format::page::{ArrayStarts, HEADER_SIZE, List, Page, RowLayout};
 use dbin_core::format::sketch::{RowAddress, tag_of};
@@ -11,8 +13,13 @@ use crate::pg::buffer::{PAGE_SIZE, PageImage};
 use crate::pg::process::check_interrupts;
 use crate::pg::read_ahead;
 
-/// The parts of a page that hold a row, but for its keys.
-pub fn row_bytes(starts: ArrayStarts, layout: RowLayout, slot: usize) -> [std::ops::Range<usize>; 4] {
+pub fn row_bytes(starts: ArrayStarts, layout: RowLayout, slot: usize) -> [Range<usize>; 4] {
+    rows_bytes(starts, layout, slot..slot + 1)
+}
+
+/// The parts of a page that hold the rows in some `slots`, but for their keys.
+#[inline]
+pub fn rows_bytes(starts: ArrayStarts, layout: RowLayout, slots: Range<usize>) -> [Range<usize>; 4] {
     let arrays = [
         (starts.headers, size_of::<RowHeader>()),
         (starts.norms, size_of::<f32>()),
@@ -20,7 +27,7 @@ pub fn row_bytes(starts: ArrayStarts, layout: RowLayout, slot: usize) -> [std::o
         (starts.codes, layout.code_size),
     ];
     arrays.map(|(array, size)| {
-        HEADER_SIZE + array + slot * size..(HEADER_SIZE + array + (slot + 1) * size).min(PAGE_SIZE)
+        HEADER_SIZE + array + slots.start * size..(HEADER_SIZE + array + slots.end * size).min(PAGE_SIZE)
     })
 }
 

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 
 use dbin_core::format::code::{CodeBlock, Tid};
-use dbin_core::format::page::{List, NO_BLOCK, Page};
+use dbin_core::format::page::List;
 use dbin_core::format::sketch::RowAddress;
 use dbin_core::kernels::cache::Span;
 use dbin_core::mask::Mask;
@@ -40,6 +40,8 @@ pub struct IndexStore<'a, 't> {
     next_bytes: Span,
     /// The last list was scanned by its sketches, though under a mask.
     was_dense: bool,
+    /// VACUUM had moved the rows of the last tail. It treats all lists alike.
+    had_moved: bool,
     wanted: Vec<u32>,
     /// The numbers of those that have been read ahead.
     requested: FxHashSet<usize>,
@@ -61,6 +63,7 @@ impl<'a, 't> IndexStore<'a, 't> {
             ahead: [None; 2],
             next_bytes: Span::EMPTY,
             was_dense: false,
+            had_moved: false,
             wanted: Vec::new(),
             requested: FxHashSet::default(),
             tables,
@@ -82,13 +85,12 @@ impl Store for IndexStore<'_, '_> {
         self.index.scan_list(list, |_, codes| visit(codes))
     }
 
-    fn scan_tail(&mut self, list: List, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded> {
-        let (stripes, pages) = (self.layout(list)?.stripes, self.index.pages(list));
-        if !stripes.exist() {
-            return self.scan(list, visit);
+    fn scan_tail(&mut self, list: List, sketched: usize, visit: &mut dyn FnMut(CodeBlock)) -> Result<bool, Superseded> {
+        let layout = self.layout(list)?;
+        if !layout.stripes.exist() {
+            return self.scan(list, visit).map(|()| false);
         }
-        let tail = stripes.tail().inspect(|&tail| self.index.directory().check_block(list, tail));
-        pages.walk(tail.unwrap_or(NO_BLOCK), |page| visit(page.image().code_block(pages.layout())))
+        self.index.scan_tail(list, layout, sketched, visit).inspect(|has_skipped| self.had_moved = !has_skipped)
     }
 
     fn scan_sketches(&mut self, list: List, mask: &Mask, visit: &mut VisitRun) -> Result<Sketched, Superseded> {
@@ -106,6 +108,7 @@ impl Store for IndexStore<'_, '_> {
         }
         let (mut first, wanted) = (0, &mut self.wanted);
         self.was_dense = true;
+        self.index.prefetch_tail(list, layout, self.had_moved);
         self.index.read_sketches(list, layout, self.next_bytes, |_, run| {
             let Some(passing) = passing else { return visit(run, None) };
             wanted.clear();

@@ -5,6 +5,8 @@
 //! of ⟨r, q⟩ unbiased (RaBitQ: Gao and Long, SIGMOD 2024). Then ⟨e, q⟩ = ⟨e, q − r⟩, so the estimate is off by at
 //! most ‖e‖ times the lesser of ‖q‖ and the true distance; and, the rotation being random, by about 1/√d of that.
 
+use std::ops::Range;
+
 use bytemuck::{Pod, Zeroable};
 use multiversion::multiversion;
 
@@ -117,7 +119,11 @@ impl<'a> CodeBlock<'a> {
         let inside = |norm: &f32| !(*norm < least || *norm > most);
         let end = self.norms.iter().rposition(inside).map_or(0, |last| last + 1);
         let start = self.norms[..end].iter().position(inside).unwrap_or(0);
-        let rows = start..end;
+        self.part(start..end, code_size)
+    }
+
+    pub fn part(self, rows: Range<usize>, code_size: usize) -> Self {
+        let start = rows.start;
         Self {
             keys: self.keys.get(start..).unwrap_or_default(),
             key_stride: self.key_stride,

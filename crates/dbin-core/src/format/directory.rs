@@ -95,6 +95,10 @@ impl StoredEntry<'_> {
         self.field(std::mem::offset_of!(DirectoryEntry, head))
     }
 
+    pub fn insert_block(self) -> u32 {
+        self.field(std::mem::offset_of!(DirectoryEntry, insert_block))
+    }
+
     /// Version 1 has zeros for it.
     fn later_field<T: Pod>(self, offset: usize) -> T {
         if self.0.len() > DirectoryEntry::FIRST_SIZE { self.field(offset) } else { T::zeroed() }

@@ -45,9 +45,15 @@ pub trait Store {
     /// Shows a list, a page at a time.
     fn scan(&mut self, list: List, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded>;
 
-    /// Shows the rows that have been added to it since it was packed, and maybe others.
-    fn scan_tail(&mut self, list: List, visit: &mut dyn FnMut(CodeBlock)) -> Result<(), Superseded> {
-        self.scan(list, visit)
+    /// Shows the rows that have been added to it since it was packed, and maybe others. The first of the tail's pages was written
+    /// with so many `sketched` rows. Returns whether it has passed over those.
+    fn scan_tail(
+        &mut self,
+        list: List,
+        _sketched: usize,
+        visit: &mut dyn FnMut(CodeBlock),
+    ) -> Result<bool, Superseded> {
+        self.scan(list, visit).map(|()| false)
     }
 
     /// Shows its sketches, if it has any. Under a `mask` it may hold them back, and otherwise gives with each run the rows of it

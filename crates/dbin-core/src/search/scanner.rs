@@ -84,6 +84,20 @@ struct Survivor {
     estimate: Estimate,
 }
 
+/// What the sketches of one cluster have dealt with.
+#[derive(Clone, Copy)]
+struct Screened {
+    sketched: Sketched,
+    rows: u64,
+    /// Those that were written on the page with which the tail begins; and those of them that are known to count among the `rows`.
+    in_tail: usize,
+    counted_in_tail: u64,
+}
+
+impl Screened {
+    const NOTHING: Self = Self { sketched: Sketched::None, rows: 0, in_tail: 0, counted_in_tail: 0 };
+}
+
 /// Which of a cluster's rows are scanned.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Portion {
@@ -180,11 +194,11 @@ impl Scanner {
         pool: &mut Pool,
     ) -> Result<u64, Superseded> {
         let (mut is_entered, first) = (false, self.waiting.len());
-        let (sketched, mut rows) = match portion {
+        let Screened { sketched, mut rows, in_tail, counted_in_tail } = match portion {
             Portion::Whole => self.scan_sketches(view, store, cluster, pool, &mut is_entered)?,
-            Portion::Tail => (Sketched::None, 0),
+            Portion::Tail => Screened::NOTHING,
         };
-        let (Self { scorer, skips_shells, count, .. }, list) = (&mut *self, List::Cluster(cluster));
+        let (Self { scorer, skips_shells, count, waiting, .. }, list) = (&mut *self, List::Cluster(cluster));
         let is_tail = portion == Portion::Tail || sketched != Sketched::None;
         let scores_all = is_tail || count.is_some();
         let mut sink = Sink { pool, count: count.as_mut(), mask: if scores_all { view.mask } else { Mask::NONE } };
@@ -203,7 +217,13 @@ impl Scanner {
         };
         match sketched {
             Sketched::All => {}
-            _ if is_tail => store.scan_tail(list, visit)?,
+            Sketched::UpToTail(tail) => {
+                if !store.scan_tail(list, in_tail, visit)? {
+                    waiting.truncate(first + waiting[first..].partition_point(|row| row.address.block != tail));
+                    rows -= counted_in_tail;
+                }
+            }
+            _ if is_tail => _ = store.scan_tail(list, 0, visit)?,
             _ if scores_all => store.scan(list, visit)?,
             _ => store.scan_passing(list, view.mask, visit)?,
         }
@@ -222,7 +242,7 @@ impl Scanner {
         Ok(rows)
     }
 
-    /// Adds the survivors to those that wait. Returns the rows that it has dealt with, and their number.
+    /// Adds the survivors to those that wait.
     fn scan_sketches(
         &mut self,
         view: IndexView,
@@ -230,15 +250,15 @@ impl Scanner {
         cluster: usize,
         pool: &Pool,
         is_entered: &mut bool,
-    ) -> Result<(Sketched, u64), Superseded> {
+    ) -> Result<Screened, Superseded> {
         let is_eager = self.screens_without_cutoff();
         let Self { scorer, screen, count, waiting, .. } = self;
         let (cutoff, first, mut rows) = (reach(count.as_ref(), pool.cutoff()), waiting.len(), 0);
         let Some(screen) = screen.as_mut().filter(|_| cutoff.is_finite() || is_eager) else {
-            return Ok((Sketched::None, 0));
+            return Ok(Screened::NOTHING);
         };
         let mask = if count.is_some() { Mask::NONE } else { view.mask };
-        let mut in_last_page = (0, 0);
+        let mut last = None;
         let sketched = store.scan_sketches(List::Cluster(cluster), mask, &mut |run, wanted| {
             if !std::mem::replace(is_entered, true) {
                 scorer.enter(view.prepared, cluster);
@@ -253,20 +273,21 @@ impl Scanner {
                     estimate,
                 });
             });
-            if !run.continues {
-                let last = run.address(run.rows() - 1);
-                in_last_page = (last.block, if wanted.is_some() { 0 } else { u64::from(last.slot) + 1 });
-            }
+            last = (!run.continues).then(|| (run.address(run.rows() - 1), wanted.is_none()));
         })?;
-        if let Sketched::UpToTail(tail) = sketched {
-            waiting.truncate(first + waiting[first..].partition_point(|row| row.address.block != tail));
-            rows -= if in_last_page.0 == tail { in_last_page.1.min(rows) } else { 0 };
-        }
         if cutoff.is_finite() && MAX_SURVIVING_ONE_IN * (waiting.len() - first) as u64 > rows {
             waiting.truncate(first);
-            return Ok((Sketched::None, 0));
+            return Ok(Screened::NOTHING);
         }
-        Ok((sketched, rows))
+        let last = last.filter(|(row, _)| sketched == Sketched::UpToTail(row.block));
+        let (in_tail, are_counted) =
+            last.map_or((0, false), |(row, are_counted)| (usize::from(row.slot) + 1, are_counted));
+        Ok(Screened {
+            sketched,
+            rows,
+            in_tail,
+            counted_in_tail: if are_counted { rows.min(in_tail as u64) } else { 0 },
+        })
     }
 
     pub fn survivor_bytes(&self) -> usize {

@@ -280,11 +280,11 @@ def test_the_tolerance_holds_while_clusters_that_were_far_apart_are_split(db, se
     rows, queries = points[:10_000], points[10_000:]
     vectors.load(db, "items", rows[:2000])
     db.execute("SET dbin.audit_rate = 0; SET dbin.auto_maintain = off")
-    # It reads the rows three times to plan and to check, over once to move them, and twice to calibrate.
+    # It reads the rows twice to plan and to check, over once to move them, and twice to calibrate.
     workers.index_through(db, "PERFORM public.count_reading()")
     db.execute(
         """CREATE FUNCTION count_reading() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
-               IF nextval('public.readings') > 55000 THEN RAISE 'enough'; END IF;
+               IF nextval('public.readings') > 45000 THEN RAISE 'enough'; END IF;
            END $$; CREATE SEQUENCE readings"""
     )
     vectors.append(db, "items", rows[2000:], first_id=2000)

@@ -69,7 +69,7 @@ impl QuerySource {
 /// Whether these are indexed columns of the indexed table, of a partition of it, or of a table that it is a partition of.
 fn are_indexed(queries: &Relation, names: &[String], IndexedTable { table, index, .. }: &IndexedTable) -> bool {
     let holds = |whole: &Relation, part: &Relation| whole.family(Lock::Read).contains(&part.oid());
-    let keys: Vec<String> = index.key_columns().into_iter().filter_map(|own| Some(table.column(own)?.name)).collect();
+    let keys = index.key_names(table);
     (holds(table, queries) || holds(queries, table))
         && names.iter().all(|name| keys.contains(&arguments::column(queries, name).name))
 }

@@ -90,9 +90,7 @@ impl<'a> KeyReader<'a> {
     }
 
     pub fn raise(&self, error: VectorError, tid: Option<Tid>) -> ! {
-        let table = Relation::open(self.index.table(), Lock::Read);
-        let names: Vec<_> =
-            self.index.key_columns().into_iter().filter_map(|number| Some(table.column(number)?.name)).collect();
+        let names = self.index.key_names(&Relation::open(self.index.table(), Lock::Read));
         match error {
             VectorError::Length { found, expected } => {
                 raise_in_columns(VectorError::RowLength { found, expected }, &names, tid)

@@ -121,6 +121,11 @@ impl Relation {
         self.outline().key_columns.clone()
     }
 
+    /// Their names in the `table`.
+    pub fn key_names(&self, table: &Relation) -> Vec<String> {
+        self.key_columns().into_iter().filter_map(|number| Some(table.column(number)?.name)).collect()
+    }
+
     /// The table's columns in the predicate of this partial index.
     pub fn predicate_columns(&self) -> Vec<i16> {
         self.outline().predicate_columns.clone()

@@ -257,17 +257,15 @@ impl VectorError {
                 error.message = format!("{subject} is too long: {}", error.message);
                 raise(error)
             }
-            Self::Length { found, expected } => (
-                bad,
-                format!("has {found} dimensions, not {expected}"),
-                "Vectors that are compared must have the same length. Make them by the same model, or from the same columns.",
-            ),
-            Self::RowLength { found, expected } => (
-                bad,
-                format!("has {found} dimensions, not {expected}"),
-                "All rows of an index must have the same length. To change it for all, empty the column, and then run VACUUM \
-                 and dbin_maintain, or REINDEX.",
-            ),
+            Self::Length { found, expected } | Self::RowLength { found, expected } => {
+                let hint = if matches!(self, Self::RowLength { .. }) {
+                    "All rows of an index must have the same length. To change it for all, empty the column, and then run VACUUM \
+                     and dbin_maintain, or REINDEX."
+                } else {
+                    "Vectors that are compared must have the same length. Make them by the same model, or from the same columns."
+                };
+                (bad, format!("has {found} dimensions, not {expected}"), hint)
+            }
             Self::Nested(depth) => (
                 bad,
                 format!("is a {depth}-dimensional array"),

@@ -6,6 +6,7 @@
 
 pub mod audit;
 pub mod ball;
+mod bits;
 pub mod calibration;
 pub mod encoder;
 pub mod error;

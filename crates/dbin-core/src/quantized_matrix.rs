@@ -9,6 +9,7 @@ use std::io::Write;
 use multiversion::multiversion;
 use ndarray::ArrayView2;
 
+use crate::bits::{WORD, bits_where, for_each_bit};
 use crate::host::{Host, extend_zeroed};
 use crate::image::{ImageReader, ImageWriter};
 use crate::kernels::instructions::Instructions;
@@ -377,21 +378,12 @@ fn for_each_within(
     reach: f32,
     visit: &mut dyn FnMut(usize, &mut f32),
 ) {
-    /// One bit for each in a mask.
-    const BLOCK: usize = u32::BITS as usize;
     let is_within = |estimate: f32, error: f32| estimate <= (reach + factor * error).powi(2);
-    let (blocks, rest) = estimates.as_chunks_mut::<BLOCK>();
-    let whole = blocks.len() * BLOCK;
-    for (block, (estimates, errors)) in blocks.iter_mut().zip(errors.as_chunks::<BLOCK>().0).enumerate() {
-        let mut near = 0_u32;
-        for offset in 0..BLOCK {
-            near |= u32::from(is_within(estimates[offset], errors[offset])) << offset;
-        }
-        while near != 0 {
-            let offset = near.trailing_zeros() as usize;
-            visit(block * BLOCK + offset, &mut estimates[offset]);
-            near &= near - 1;
-        }
+    let (blocks, rest) = estimates.as_chunks_mut::<WORD>();
+    let whole = blocks.len() * WORD;
+    for (block, (estimates, errors)) in blocks.iter_mut().zip(errors.as_chunks::<WORD>().0).enumerate() {
+        let near = bits_where(|place| is_within(estimates[place], errors[place]));
+        for_each_bit(near, |place| visit(block * WORD + place, &mut estimates[place]));
     }
     for (i, estimate) in (whole..).zip(rest) {
         if is_within(*estimate, errors[i]) {

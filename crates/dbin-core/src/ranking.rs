@@ -2,6 +2,7 @@
 
 use multiversion::multiversion;
 
+use crate::bits::{WORD, bits_of, for_each_bit};
 use crate::calibration::twins::Displacement;
 use crate::format::features::{
     self, ClusterFeatures, ClusterGeometry, Coefficients, FEATURES, Features, Profile, RadiusFeatures,
@@ -233,20 +234,11 @@ fn count_below(values: &[u32], bound: u32) -> usize {
 /// Appends each value from `least` up to `bound`, above its index.
 #[multiversion(targets = "simd")]
 fn gather_between(values: &[u32], least: u32, bound: u32, out: &mut Vec<u64>) {
-    /// One bit for each in a mask.
-    const BLOCK: usize = u32::BITS as usize;
     let is_between = |value: u32| value.wrapping_sub(least) < bound - least;
     let entry = |index: usize| u64::from(values[index]) << 32 | index as u64;
-    let (blocks, rest) = values.as_chunks::<BLOCK>();
-    for (first, block) in (0..).step_by(BLOCK).zip(blocks) {
-        let mut between = 0_u32;
-        for (offset, &value) in block.iter().enumerate() {
-            between |= u32::from(is_between(value)) << offset;
-        }
-        while between != 0 {
-            out.push(entry(first + between.trailing_zeros() as usize));
-            between &= between - 1;
-        }
+    let (blocks, rest) = values.as_chunks::<WORD>();
+    for (first, block) in (0..).step_by(WORD).zip(blocks) {
+        for_each_bit(bits_of(block, is_between), |place| out.push(entry(first + place)));
     }
     out.extend((values.len() - rest.len()..values.len()).filter(|&index| is_between(values[index])).map(entry));
 }

@@ -6,6 +6,7 @@
 
 use multiversion::multiversion;
 
+use crate::bits::{WORD, bits_where, for_each_bit};
 use crate::format::sketch::{ERROR_STEP, Run, SketchLayout};
 use crate::kernels::instructions::Instructions;
 use crate::kernels::layout::{GROUP, Table};
@@ -182,20 +183,14 @@ fn for_each_survivor(
     wanted: Option<&[u32]>,
     visit: &mut dyn FnMut(usize),
 ) {
+    const { assert!(GROUP == WORD) };
     let (norms, scales) = (run.norms.as_chunks::<GROUP>().0, run.scales.as_chunks::<GROUP>().0);
     let rough = screen.rough();
     let groups = sums.iter().zip(norms).zip(scales).zip(run.errors.as_chunks::<GROUP>().0);
     for (first, (((sums, norms), scales), errors)) in (0..).step_by(GROUP).zip(groups) {
-        let mut beyond = 0_u32;
-        for i in 0..GROUP {
-            beyond |=
-                u32::from(rough([norms[i].into(), scales[i].into(), sums[i].into(), errors[i].into()]) > 0.0) << i;
-        }
-        let mut left = !beyond & u32::MAX >> GROUP.saturating_sub(run.rows() - first);
-        left &= wanted.map_or(u32::MAX, |wanted| wanted[first / GROUP]);
-        while left != 0 {
-            visit(first + left.trailing_zeros() as usize);
-            left &= left - 1;
-        }
+        let beyond = bits_where(|i| rough([norms[i].into(), scales[i].into(), sums[i].into(), errors[i].into()]) > 0.0);
+        let present = u32::MAX >> GROUP.saturating_sub(run.rows() - first);
+        let left = !beyond & present & wanted.map_or(u32::MAX, |wanted| wanted[first / GROUP]);
+        for_each_bit(left, |place| visit(first + place));
     }
 }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-pub(super) const WORD: usize = u32::BITS as usize;
+use crate::bits::{WORD, for_each_bit};
 
 #[derive(Default)]
 pub struct RowSet {
@@ -49,6 +49,10 @@ impl RowSet {
         self.words.truncate(self.rows.div_ceil(WORD));
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.words.iter().all(|word| *word == 0)
+    }
+
     pub fn count(&self) -> usize {
         self.words.iter().map(|word| word.count_ones() as usize).sum()
     }
@@ -56,11 +60,8 @@ impl RowSet {
     /// In order.
     #[inline]
     pub fn for_each(&self, mut visit: impl FnMut(usize)) {
-        for (first, mut word) in (0..).step_by(WORD).zip(self.words.iter().copied()) {
-            while word != 0 {
-                visit(first + word.trailing_zeros() as usize);
-                word &= word - 1;
-            }
+        for (first, &word) in (0..).step_by(WORD).zip(&self.words) {
+            for_each_bit(word, |place| visit(first + place));
         }
     }
 
@@ -72,14 +73,4 @@ impl RowSet {
             bits as u32 & u32::MAX >> WORD.saturating_sub(rows.end - first)
         })
     }
-}
-
-/// A bit for each of the `values` that passes, in a form that the compiler vectorises.
-#[inline(always)]
-pub(super) fn bits_of<T: Copy>(values: &[T; WORD], passes: impl Fn(T) -> bool) -> u32 {
-    let mut bits = 0;
-    for (i, &value) in values.iter().enumerate() {
-        bits |= u32::from(passes(value)) << i;
-    }
-    bits
 }

@@ -3,8 +3,9 @@
 use multiversion::multiversion;
 
 use super::key_set::KeySet;
-use super::row_set::{RowSet, bits_of};
+use super::row_set::RowSet;
 use super::tid_set::TidSet;
+use crate::bits::bits_of;
 use crate::format::code::{CodeBlock, RowHeader};
 use crate::format::directory::{KeyRange, StoredEntry};
 use crate::format::keys::NULL_KEY;
@@ -69,7 +70,7 @@ impl Selection {
         mask.tids.iter().for_each(|tids| keep_members(stripe.tids, tids, &mut self.passing));
         let is_in_doubt =
             |(column, set): &(usize, KeySet)| is_in_doubt(set, &stripe.frames[*column], stripe.short_keys(*column));
-        (&self.passing, mask.keys.iter().any(is_in_doubt))
+        (&self.passing, !self.passing.is_empty() && mask.keys.iter().any(is_in_doubt))
     }
 }
 

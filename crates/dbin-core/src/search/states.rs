@@ -308,13 +308,15 @@ impl Search {
 
     /// The share of its whole threshold that Λ takes now. 0 if nothing but the cutoff decides what is still scanned.
     pub(super) fn load(&mut self, view: IndexView) -> f32 {
-        let is_ranking = matches!(self.state, State::Ranked { .. }) && !self.has_spent_budget();
-        self.last_threshold = None;
+        if !matches!(self.state, State::Ranked { .. }) || self.has_spent_budget() {
+            return 0.0;
+        }
         let progress = self.progress(view);
-        is_ranking
-            .then(|| self.rule.update_forecast(view, &mut self.frontier, progress).load())
-            .flatten()
-            .unwrap_or(0.0)
+        if self.last_threshold.is_none_or(|(then, _)| then != progress) {
+            self.update_forecast(view);
+        }
+        let expected = self.frontier.expected();
+        self.last_threshold.filter(|_| expected > 0.0).map_or(0.0, |(_, whole)| expected / whole)
     }
 
     /// The distance to the nearest centroid, in units that the indexes of one table share.

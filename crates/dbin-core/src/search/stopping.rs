@@ -22,11 +22,6 @@ impl Forecast {
     pub fn allows_stop(&self) -> bool {
         self.threshold.is_some_and(|threshold| self.expected <= threshold)
     }
-
-    /// The share of the threshold that Λ takes.
-    pub fn load(&self) -> Option<f32> {
-        self.threshold.map(|threshold| if self.expected > 0.0 { self.expected / threshold } else { 0.0 })
-    }
 }
 
 /// All else that a rule decides about a search.

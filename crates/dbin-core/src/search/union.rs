@@ -1,7 +1,7 @@
 //! Searches several indexes as one, as for the partitions of a table.
 //!
 //! They share one ball, round the k nearest rows of all, and one allowance. Each has its own calibration, so what is added up is
-//! their *loads*: the shares of their thresholds that their Λ take. The part with the highest scans, until the sum is 1.
+//! their *loads*: the shares of their thresholds that their Λ take. The parts with the highest scan, until the sum is 1.
 
 use super::interface::{Answer, IndexView, Neighbour, Store, Superseded};
 use super::least::Least;
@@ -33,21 +33,20 @@ pub fn search_union<S: Store>(parts: &mut [Part<S>], k: usize, known: &[f64]) ->
     let remoteness = |part: usize| union.parts[part].search.remoteness(union.parts[part].view);
     order.sort_by(|&a, &b| remoteness(a).total_cmp(&remoteness(b)));
     for &part in &order {
-        // The highest load is more than this, so no part stops before the sum allows it.
+        // Each level is more than this, so no part stops before the sum allows it.
         union.parts[part].search.share = (count as f32).recip();
-        union.step(part)?;
+        union.advance(part)?;
     }
-    while union.loads.iter().sum::<f32>() > 1.0 {
-        let highest = (0..count).max_by(|&a, &b| union.loads[a].total_cmp(&union.loads[b]));
-        union.step(highest.expect("there is a load"))?;
+    while let Some(level) = union.next_level() {
+        order.iter().try_for_each(|&part| union.bring_under(part, level))?;
     }
 
     // Each part now stops in its own way, which may take it through drifted clusters, or all that the ball reaches.
-    let spare = (1.0 - union.loads.iter().sum::<f32>()) / count as f32;
+    let spare = (1.0 - union.total()) / count as f32;
     let shares: Vec<f32> = union.loads.iter().map(|load| load + spare).collect();
     for &part in &order {
         union.parts[part].search.share = shares[part];
-        while union.advance(part)?.is_some() {}
+        while union.advance(part)? {}
     }
     let answer = |Part { search, view, store }: &mut Part<S>| {
         let mut answer = search.answer(*view, store)?;
@@ -58,27 +57,45 @@ pub fn search_union<S: Store>(parts: &mut [Part<S>], k: usize, known: &[f64]) ->
 }
 
 impl<S: Store> Union<'_, '_, S> {
-    /// Returns whether the ball has become smaller.
-    fn admit(&mut self, distances: impl Iterator<Item = f64>) -> bool {
+    fn admit(&mut self, distances: impl Iterator<Item = f64>) {
         let before = self.nearest.greatest();
         distances.for_each(|distance| self.nearest.offer(Neighbour { distance, tid: 0 }));
-        let last = self.nearest.greatest().filter(|last| Some(*last) != before && !last.distance.is_nan());
-        last.inspect(|last| self.parts.iter_mut().for_each(|part| part.search.pool.narrow(last.distance))).is_some()
+        if let Some(last) = self.nearest.greatest().filter(|last| Some(*last) != before && !last.distance.is_nan()) {
+            self.parts.iter_mut().for_each(|part| part.search.pool.narrow(last.distance));
+        }
     }
 
-    /// Scans one of a part's clusters, and says whether the ball has become smaller. `None` if the part has stopped instead.
-    fn advance(&mut self, part: usize) -> Result<Option<bool>, Superseded> {
+    /// Scans one of a part's clusters. Returns false if the part has stopped instead.
+    fn advance(&mut self, part: usize) -> Result<bool, Superseded> {
         let Part { search, view, store } = &mut self.parts[part];
         let scanned = search.step(*view, store)?;
         let found: Vec<f64> = search.pool.take_new_distances().collect();
-        let is_smaller = self.admit(found.into_iter());
-        Ok(scanned.map(|_| is_smaller))
+        self.admit(found.into_iter());
+        Ok(scanned.is_some())
     }
 
-    fn step(&mut self, part: usize) -> Result<(), Superseded> {
-        let changed = if self.advance(part)? == Some(true) { 0..self.parts.len() } else { part..part + 1 };
-        for (load, Part { search, view, .. }) in self.loads[changed.clone()].iter_mut().zip(&mut self.parts[changed]) {
-            *load = search.load(*view);
+    fn total(&self) -> f32 {
+        self.loads.iter().sum()
+    }
+
+    fn measure(&mut self, part: usize) -> f32 {
+        let Part { search, view, .. } = &mut self.parts[part];
+        self.loads[part] = search.load(*view);
+        self.loads[part]
+    }
+
+    /// The load under which the next round brings each part. `None` once the sum allows a stop. In a round a part scans
+    /// several clusters in a row, so that it fetches ahead to some purpose, and the others need no λ for each ball on the way.
+    fn next_level(&mut self) -> Option<f32> {
+        /// A round lowers the highest load by at most this factor.
+        const MAX_FALL: f32 = 4.0;
+        let highest = (0..self.parts.len()).map(|part| self.measure(part)).fold(0.0, f32::max);
+        (self.total() > 1.0).then(|| highest / self.total().min(MAX_FALL))
+    }
+
+    fn bring_under(&mut self, part: usize, level: f32) -> Result<(), Superseded> {
+        while self.measure(part) >= level && self.total() > 1.0 {
+            self.advance(part)?;
         }
         Ok(())
     }

@@ -129,6 +129,18 @@ def test_growth_shrinks_the_ball_below_those_that_were_calibrated_for_its_k(db, 
         assert answers.confidence.mean() < grades.exact.mean() + 0.02
 
 
+def test_a_refit_whose_list_of_rows_outgrows_its_memory(db):
+    rows = usual(30_000)
+    vectors.load(db, "items", rows[:3000])
+    db.execute("CREATE INDEX ON items USING dbin (v)")
+    vectors.append(db, "items", rows[3000:], first_id=3000)
+    db.execute("SET maintenance_work_mem = '1MB'")
+    assert "refitted" in maintain(db)
+    [verified] = call(db, "dbin_verify", "items")
+    assert verified.rows == verified.entries == len(rows)
+    assert_exact_search(db, rows, usual(5, 1))
+
+
 def test_losing_nine_rows_in_ten(db):
     rows, left = usual(30_000), slice(None, None, 10)
     vectors.load(db, "items", rows)

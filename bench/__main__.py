@@ -15,7 +15,7 @@ GROUPS = {
     "accuracy": ("ball", "promise", "exactness", "confidence", "scanned", "speed"),
     "shapes": ("awkward", "twins", "audit", "overhead"),
     "method": ("stable", "unstable", "recovery", "census", "tolerance", "advice", "slices"),
-    "queries": ("forms", "filters", "plans", "spread"),
+    "queries": ("forms", "filters", "plans", "spread", "columns"),
     "operation": ("upkeep", "live", "growth", "cancel", "crashes", "writes"),
 }
 ENGINES = ("dbin", "sequential", *(peer.method for peer in engines.PEERS), "faiss")

@@ -41,9 +41,9 @@ CROSS JOIN LATERAL dbin_index_maintenance(c.oid) m
 WHERE c.relkind = 'i' AND c.relam = (SELECT oid FROM pg_catalog.pg_am WHERE amname = 'dbin');
 
 
--- Radius queries and filter columns
+-- Radius queries, filter columns and missing values
 
--- These functions each gain a last argument. To drop them would drop the views and lose the privileges that users have put on them,
+-- These functions each gain last arguments. To drop them would drop the views and lose the privileges that users have put on them,
 -- and an overload would make every call ambiguous. So each takes its new list of arguments from a twin, which is then dropped.
 DO $$
 DECLARE
@@ -53,14 +53,16 @@ BEGIN
         SELECT p.oid, pg_catalog.pg_get_function_arguments(p.oid) AS arguments, pg_catalog.pg_get_function_result(p.oid) AS result,
             added.argument
         FROM (VALUES
-            ('dbin_knn', 'radius double precision'), ('dbin_knn_rows', 'radius double precision'),
-            ('dbin_build', 'filters text[]'), ('dbin_cluster', 'filters text[]')
+            ('dbin_knn', 'radius double precision DEFAULT NULL'), ('dbin_knn_rows', 'radius double precision DEFAULT NULL'),
+            ('dbin_build', 'missing text DEFAULT ''skip'', filters text[] DEFAULT NULL, rewrite boolean DEFAULT NULL'),
+            ('dbin_fit', 'missing text DEFAULT ''skip'''), ('dbin_advise', 'missing text DEFAULT ''skip'''),
+            ('dbin_cluster', 'filters text[] DEFAULT NULL')
         ) added (name, argument)
         JOIN pg_catalog.pg_proc p ON p.proname OPERATOR(pg_catalog.=) added.name
         JOIN pg_catalog.pg_depend d ON d.objid = p.oid AND d.classid = p.tableoid AND d.deptype = 'e'
         JOIN pg_catalog.pg_extension e ON e.oid = d.refobjid AND e.extname = 'dbin'
     LOOP
-        EXECUTE pg_catalog.format('CREATE FUNCTION dbin_twin(%s, %s DEFAULT NULL) RETURNS %s LANGUAGE c AS %L, %L',
+        EXECUTE pg_catalog.format('CREATE FUNCTION dbin_twin(%s, %s) RETURNS %s LANGUAGE c AS %L, %L',
             own.arguments, own.argument, own.result, 'MODULE_PATHNAME', 'dbin_knn');
         UPDATE pg_catalog.pg_proc p
         SET (pronargs, pronargdefaults, proargtypes, proallargtypes, proargmodes, proargnames, proargdefaults) =
@@ -71,6 +73,89 @@ BEGIN
     END LOOP;
 END
 $$;
+
+
+-- Plain tables
+
+CREATE OPERATOR CLASS default_ops DEFAULT FOR TYPE anyelement USING dbin AS FUNCTION 1 dbin_l2_metric();
+COMMENT ON OPERATOR CLASS default_ops USING dbin IS 'Euclidean distance on plain columns, or on any vector without a class of its own';
+
+CREATE FUNCTION dbin_columns(columns record, means double precision[] DEFAULT NULL)
+RETURNS double precision[]
+LANGUAGE c IMMUTABLE PARALLEL SAFE COST 10 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION dbin_columns(record, double precision[])
+IS 'columns of any plain types as the key of an index, with the means that stand in for NULLs';
+
+CREATE FUNCTION dbin_similar("row" anyelement,
+    k integer DEFAULT 10, tolerance double precision DEFAULT NULL,
+    recall double precision DEFAULT NULL, radius double precision DEFAULT NULL, index regclass DEFAULT NULL)
+RETURNS TABLE (item anyelement, distance double precision, confidence double precision, rows_scanned bigint)
+LANGUAGE c STABLE COST 10000 ROWS 10 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION dbin_similar(anyelement, integer, double precision, double precision, double precision, regclass)
+IS 'the k rows most like this one, without itself';
+
+CREATE FUNCTION dbin_distance("row" anyelement, query text, index regclass DEFAULT NULL)
+RETURNS double precision
+LANGUAGE c STABLE PARALLEL RESTRICTED COST 100 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION dbin_distance(anyelement, text, regclass)
+IS 'the distance that the table''s index measures';
+
+CREATE FUNCTION dbin_distance("row" anyelement, query "any", index regclass DEFAULT NULL)
+RETURNS double precision
+LANGUAGE c STABLE PARALLEL RESTRICTED COST 100 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION dbin_distance(anyelement, "any", regclass)
+IS 'the distance that the table''s index measures';
+
+-- Weights by name. A form of these functions with plain jsonb would make every call with untyped weights, or with none,
+-- ambiguous. This type is in the category of arrays and is nobody's exact match, so its forms are chosen only for JSON.
+CREATE TYPE dbin_named;
+CREATE FUNCTION dbin_named_in(cstring) RETURNS dbin_named LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE AS 'textin';
+COMMENT ON FUNCTION dbin_named_in(cstring) IS 'input function of dbin_named';
+CREATE FUNCTION dbin_named_out(dbin_named) RETURNS cstring LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE AS 'textout';
+COMMENT ON FUNCTION dbin_named_out(dbin_named) IS 'output function of dbin_named';
+CREATE TYPE dbin_named (INPUT = dbin_named_in, OUTPUT = dbin_named_out, LIKE = pg_catalog.text, CATEGORY = 'A');
+COMMENT ON TYPE dbin_named IS 'stands for an array of names, or for JSON, in a call that gives weights by name';
+CREATE CAST (text[] AS dbin_named) WITH INOUT AS IMPLICIT;
+COMMENT ON CAST (text[] AS dbin_named) IS 'for the argument columns';
+CREATE CAST (jsonb AS dbin_named) WITH INOUT AS IMPLICIT;
+COMMENT ON CAST (jsonb AS dbin_named) IS 'for the argument weights';
+CREATE CAST (json AS dbin_named) WITH INOUT AS IMPLICIT;
+COMMENT ON CAST (json AS dbin_named) IS 'for the argument weights';
+
+CREATE FUNCTION dbin_build(relation regclass, columns dbin_named,
+    clusters integer DEFAULT NULL, metric text DEFAULT 'l2',
+    weights dbin_named DEFAULT NULL, matrix double precision[] DEFAULT NULL,
+    standardize boolean DEFAULT false, covariance text DEFAULT 'shared', seed integer DEFAULT 0,
+    missing text DEFAULT 'skip', filters text[] DEFAULT NULL, rewrite boolean DEFAULT NULL)
+RETURNS TABLE (index regclass, rows bigint, skipped bigint, dimensions integer, clusters integer,
+    expected_share double precision)
+LANGUAGE c ROWS 1 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION dbin_build(
+    regclass, dbin_named, integer, text, dbin_named, double precision[], boolean, text, integer, text, text[], boolean)
+IS 'fits a mixture, stores the table by cluster and indexes it';
+
+CREATE FUNCTION dbin_fit(relation regclass, columns dbin_named,
+    clusters integer DEFAULT NULL, metric text DEFAULT 'l2',
+    weights dbin_named DEFAULT NULL, matrix double precision[] DEFAULT NULL,
+    standardize boolean DEFAULT false, covariance text DEFAULT 'shared', seed integer DEFAULT 0,
+    missing text DEFAULT 'skip')
+RETURNS jsonb
+LANGUAGE c STABLE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION dbin_fit(
+    regclass, dbin_named, integer, text, dbin_named, double precision[], boolean, text, integer, text)
+IS 'fits a mixture and returns it, changing nothing';
+
+CREATE FUNCTION dbin_advise(relation regclass, columns dbin_named,
+    clusters integer DEFAULT NULL, metric text DEFAULT 'l2',
+    weights dbin_named DEFAULT NULL, matrix double precision[] DEFAULT NULL,
+    standardize boolean DEFAULT false, covariance text DEFAULT 'shared', seed integer DEFAULT 0,
+    missing text DEFAULT 'skip')
+RETURNS TABLE (rows bigint, dimensions integer, clusters integer, stability double precision,
+    expected_share double precision, worthwhile boolean, advice text)
+LANGUAGE c STABLE ROWS 1 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION dbin_advise(
+    regclass, dbin_named, integer, text, dbin_named, double precision[], boolean, text, integer, text)
+IS 'says whether an index would pay, changing nothing';
 
 
 -- Many queries at once

@@ -1,25 +1,21 @@
 //! Arguments that several functions share.
 
-use dbin_core::fit::FitOptions;
-use dbin_core::limits::{MAX_CLUSTERS, MAX_K, checked_count};
-use dbin_core::metric::Metric;
-use dbin_core::mixture::Covariance;
+use dbin_core::limits::{MAX_K, checked_count};
 use dbin_core::search::Request;
 use dbin_core::target::Target;
-use ndarray::Array2;
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys;
 
-use crate::index::columns::ColumnReader;
 use crate::index::definition::label_column;
 use crate::index::filters::check_columns;
+use crate::index::query::QueryReader;
 use crate::pg::call::{Arguments, Call, required};
 use crate::pg::catalog;
 use crate::pg::datum::{Value, fields};
 use crate::pg::error::{Code, OrRaise, fail, invalid};
 use crate::pg::memory::Memory;
 use crate::pg::relation::{Column, Kind, Lock, Relation};
-use crate::pg::syscache::{base_type, has_catalog, type_name};
-use crate::pg::vector::{self, VectorError, VectorType};
+use crate::pg::syscache::has_catalog;
+use crate::pg::vector_text::trim;
 use crate::settings;
 
 /// Refuses a relation whose rows are not stored in it or in its partitions.
@@ -56,15 +52,24 @@ pub fn leaves(table: &Relation, lock: Lock) -> (Vec<Relation>, Vec<Relation>) {
 /// One name, or an array of names.
 pub fn column_names(columns: Option<Value>, table: &Relation) -> Vec<String> {
     let value = required(columns, "columns");
-    if value.type_oid() == pg_sys::TEXTOID { names_in(value.to_text(), table) } else { all_named(value.to_texts()) }
+    if value.type_oid() == pg_sys::TEXTARRAYOID {
+        all_named(value.to_texts())
+    } else {
+        names_in(value.to_text(), table)
+    }
 }
 
-/// An untyped '{a,b}' arrives as text.
+/// An untyped '{a,b}' arrives as text, and so do 'a, b' and '["a", "b"]'.
 fn names_in(text: String, table: &Relation) -> Vec<String> {
-    if table.column_named(&text).is_some() || !text.starts_with('{') {
-        return vec![text];
+    let list = trim(&text);
+    if find_column(table, &text).is_some() {
+        vec![text]
+    } else if list.starts_with('{') {
+        all_named(Memory::with_current(|memory| Value::parse(list, pg_sys::TEXTARRAYOID, memory).to_texts()))
+    } else {
+        let listed = || list.split(',').map(|name| trim(name).to_owned()).collect();
+        serde_json::from_str(list).unwrap_or_else(|_| listed())
     }
-    all_named(Memory::with_current(|memory| Value::parse(&text, pg_sys::TEXTARRAYOID, memory).to_texts()))
 }
 
 fn all_named(names: Vec<Option<String>>) -> Vec<String> {
@@ -72,10 +77,14 @@ fn all_named(names: Vec<Option<String>>) -> Vec<String> {
 }
 
 /// A name is taken as it is stored, or failing that, as SQL would read it.
-pub fn column(table: &Relation, name: &str) -> Column {
+fn find_column(table: &Relation, name: &str) -> Option<Column> {
     let quoted = name.strip_prefix('"').and_then(|name| name.strip_suffix('"'));
     let as_sql = quoted.map_or_else(|| name.to_ascii_lowercase(), |inner| inner.replace("\"\"", "\""));
-    table.column_named(name).or_else(|| table.column_named(&as_sql)).unwrap_or_else(|| no_column(table, name))
+    table.column_named(name).or_else(|| table.column_named(&as_sql))
+}
+
+pub fn column(table: &Relation, name: &str) -> Column {
+    find_column(table, name).unwrap_or_else(|| no_column(table, name))
 }
 
 /// The argument `filters`.
@@ -101,9 +110,18 @@ impl FilterNames {
     }
 }
 
-pub fn columns(table: &Relation, names: &[String]) -> ColumnReader {
+/// The argument `rewrite`.
+pub struct Rewrites(pub Option<bool>);
+
+impl Arguments<'_> for Rewrites {
+    fn take(call: &Call) -> Self {
+        Self(call.next_if_declared())
+    }
+}
+
+pub fn columns(table: &Relation, names: &[String]) -> Vec<Column> {
     if names.is_empty() {
-        invalid("columns is empty", "Name one vector column, or several numeric columns.");
+        invalid("columns is empty", "Name one vector column, or several plain columns.");
     }
     let found: Vec<Column> = names.iter().map(|name| column(table, name)).collect();
     if let Some(twice) =
@@ -114,7 +132,7 @@ pub fn columns(table: &Relation, names: &[String]) -> ColumnReader {
             "Name it once, and use weights to make it count for more.",
         );
     }
-    ColumnReader::new(found)
+    found
 }
 
 fn no_column(table: &Relation, name: &str) -> ! {
@@ -123,60 +141,6 @@ fn no_column(table: &Relation, name: &str) -> ! {
         format!("Did you mean \"{}\"?", column.name)
     });
     fail(Code::ERRCODE_UNDEFINED_COLUMN, format!("column \"{name}\" of \"{}\" does not exist", table.name()), hint)
-}
-
-/// The options of `dbin_build`, `dbin_fit` and `dbin_advise`.
-pub struct FitArguments<'c> {
-    clusters: Option<i32>,
-    metric: Option<String>,
-    weights: Option<Value<'c>>,
-    matrix: Option<Value<'c>>,
-    standardize: Option<bool>,
-    covariance: Option<String>,
-    seed: Option<i32>,
-}
-
-impl<'c> Arguments<'c> for FitArguments<'c> {
-    fn take(call: &Call<'c>) -> Self {
-        Self {
-            clusters: call.next(),
-            metric: call.next(),
-            weights: call.next(),
-            matrix: call.next(),
-            standardize: call.next(),
-            covariance: call.next(),
-            seed: call.next(),
-        }
-    }
-}
-
-impl FitArguments<'_> {
-    pub fn checked(self) -> FitOptions {
-        let numbers = |value, name| vector::read_doubles(value).unwrap_or_else(|error| error.raise(name));
-        let weights = self.weights.map(|value| numbers(value, "weights")).map(|(values, shape)| match shape[..] {
-            [_] => values,
-            _ => invalid(
-                format!("weights has the shape {shape:?}"),
-                "Give a one-dimensional array, with one weight for each dimension.",
-            ),
-        });
-        let matrix = self.matrix.map(|value| numbers(value, "matrix")).map(|(values, shape)| match shape[..] {
-            [rows, columns] => Array2::from_shape_vec((rows, columns), values).expect("the array's own shape"),
-            _ => invalid(
-                format!("matrix has the shape {shape:?}"),
-                "Give a square two-dimensional array, such as '{{2,1},{1,2}}'.",
-            ),
-        });
-        let options = FitOptions {
-            clusters: self.clusters.map(|clusters| checked_count("clusters", clusters.into(), MAX_CLUSTERS).or_raise()),
-            metric: Metric::new(&required(self.metric, "metric"), weights, matrix).or_raise(),
-            standardize: required(self.standardize, "standardize"),
-            covariance: Covariance::parse(&required(self.covariance, "covariance")).or_raise(),
-            seed: u64::from(required(self.seed, "seed") as u32),
-        };
-        options.check().or_raise();
-        options
-    }
 }
 
 #[derive(Clone, Copy)]
@@ -221,9 +185,9 @@ impl SearchArguments<'_> {
         Request { max_rows, radius: checked_radius(self.radius), ..self.k_and_target.request() }
     }
 
-    /// For a key of the type `key`. `None` if it is NULL.
-    pub fn query(self, key: VectorType) -> Option<Vec<f64>> {
-        Some(read_query(self.query?, key).unwrap_or_else(|error| error.raise("the query")))
+    /// `None` if it has no vector.
+    pub fn query(self, mut reader: QueryReader) -> Option<Vec<f64>> {
+        reader.read(self.query?).unwrap_or_else(|error| error.raise("the query"))
     }
 }
 
@@ -232,27 +196,4 @@ pub fn checked_radius(radius: Option<f64>) -> Option<f64> {
         invalid("radius is NaN", "Give the greatest distance that a row may have, or NULL for no limit.");
     }
     radius
-}
-
-pub fn is_text(type_oid: Oid) -> bool {
-    matches!(base_type(type_oid), pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::UNKNOWNOID)
-}
-
-/// For a key of the type `key`.
-pub fn read_query(value: Value, key: VectorType) -> Result<Vec<f64>, VectorError> {
-    let mut values = Vec::new();
-    if is_text(value.type_oid()) {
-        values = vector::parse(&value.to_text())?;
-        key.round(&mut values);
-    } else {
-        let Some(vector_type) = VectorType::of(value.type_oid()) else {
-            fail(
-                Code::ERRCODE_DATATYPE_MISMATCH,
-                format!("the query has type {}", type_name(value.type_oid())),
-                "Give a numeric array, a vector, a halfvec, or text such as '[1,2]'.",
-            )
-        };
-        vector_type.read(value, &mut values)?;
-    }
-    vector::check(&values, None).map(|()| values)
 }

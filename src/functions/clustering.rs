@@ -12,11 +12,12 @@ use dbin_core::prepared::PreparedModel;
 use pgrx::pg_sys::{self, Oid};
 use serde_json::json;
 
-use super::arguments::{self, FilterNames, FitArguments};
+use super::arguments::{self, FilterNames, Rewrites};
 use super::fitting::{TYPICAL_K, local_leaves};
 use super::indexed_table::{IndexedTable, table_behind};
-use super::labelling;
+use super::scaling::{FitArguments, Scaling};
 use super::tablespaces::Tablespaces;
+use super::{categories, labelling};
 use crate::index::build::LabellingModels;
 use crate::index::columns::{ColumnReader, TableRows};
 use crate::index::definition::{IN_COMMENT, MARKER, carries_label, indexes_on, label_column, marker_note};
@@ -28,28 +29,32 @@ use crate::pg::datum::{Value, fields};
 use crate::pg::encoding::{quote_name, quote_text};
 use crate::pg::error::{Code, OrRaise, fail, invalid, notice, warn};
 use crate::pg::host::Backend;
+use crate::pg::options::Options;
 use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::syscache::base_type;
+use crate::pg::usable::Unusable;
 use crate::pg::{alter, catalog, replication, spi};
 use crate::settings;
 
 const COLUMN: &str = "cluster_id";
 /// Triggers fire in the order of their names, and this one must see what the user's own have changed.
 const TRIGGER: &str = "zz_dbin_cluster_id";
+const NO_COLUMN: &str = "Use dbin_build with rewrite => false, or CREATE INDEX ... USING dbin. Neither adds a column.";
 /// An index's options must fit, with the rest of its pg_class row, in one page.
 const MAX_OPTION_BYTES: usize = 4_000;
 
 /// Locks a table that the caller owns and that can be given a `cluster_id`.
 fn claim(oid: Oid, action: &CStr) -> Relation {
-    let table = alter::claim(oid, Right::Own, Lock::Exclusive, action);
+    for_column(alter::claim(oid, Right::Own, Lock::Exclusive, action))
+}
+
+fn for_column(table: Relation) -> Relation {
     arguments::require_table(&table);
     let unfit = match table.kind() {
-        Kind::MaterializedView => {
-            Some(("is a materialized view", "Use CREATE INDEX ... USING dbin, which adds no column."))
-        }
+        Kind::MaterializedView => Some(("is a materialized view", NO_COLUMN)),
         _ if table.is_partition() => {
-            Some(("is a partition", "Name the partitioned table, or use CREATE INDEX ... USING dbin."))
+            Some(("is a partition", "Name the partitioned table, or use dbin_build with rewrite => false."))
         }
         Kind::Table if table.family(Lock::Read).len() > 1 => {
             Some(("has inheritance children", "Use CREATE INDEX ... USING dbin on each table."))
@@ -75,13 +80,13 @@ struct Job {
 
 impl Job {
     fn new(table: Relation, names: &[String], filters: FilterNames) -> Self {
-        let reader = arguments::columns(&table, names);
+        let reader = ColumnReader::new(arguments::columns(&table, names));
         let filters = filters.columns(&table).iter().map(|column| quote_name(&column.name)).collect();
         match label_column(&table) {
             None if table.column_named(COLUMN).is_some() => fail(
                 Code::ERRCODE_DUPLICATE_COLUMN,
                 format!("table \"{}\" already has a column \"{COLUMN}\" of its own", table.name()),
-                "Rename it, or use CREATE INDEX ... USING dbin, which adds no column.",
+                NO_COLUMN,
             ),
             Some(label) if reader.numbers().contains(&label) => {
                 invalid(format!("\"{COLUMN}\" cannot be one of the columns"), "It is computed from them; leave it out.")
@@ -118,22 +123,19 @@ pub fn dbin_build(
     columns: Option<Value>,
     options: FitArguments,
     filters: FilterNames,
+    Rewrites(rewrites): Rewrites,
 ) {
-    let mut options = options.checked();
-    let table = claim(required(relation, "relation"), c"dbin_build");
-    let names = arguments::column_names(columns, &table);
-    let job = Job::new(table, &names, filters);
-    // Distances from different partitions are compared, so all of them get the same weights.
-    if options.standardize {
-        let summary = job.sample(&job.leaves, &options, Purpose::Calibration).summary;
-        if summary.rows() == 0 {
-            invalid(
-                format!("standardize needs rows, and {} has none with a vector", job.name),
-                "Load the table first, or give weights.",
-            );
-        }
-        (options.metric, options.standardize) = (Metric::Weighted(summary.standardizing_weights()), false);
+    let oid = required(relation, "relation");
+    if !rewrites.unwrap_or(Kind::of(oid) != Some(Kind::MaterializedView)) {
+        return index_alone(call, oid, columns, options, filters);
     }
+    let table = claim(oid, c"dbin_build");
+    let names = arguments::column_names(columns, &table);
+    let mut job = Job::new(table, &names, filters);
+    let leaves: Vec<Relation> = job.leaves.iter().map(|&leaf| Relation::open(leaf, Lock::Exclusive)).collect();
+    let options =
+        settle(call, options.checked(&job.reader), &mut job.reader, &Relation::open(oid, Lock::Exclusive), &leaves);
+    drop(leaves);
     let fit = |&leaf: &Oid| {
         let sampled = job.sample(&[leaf], &options, Purpose::Fit);
         let (rows, clusters) = (sampled.summary.rows(), options.clusters_for(&sampled.summary));
@@ -144,15 +146,92 @@ pub fn dbin_build(
     apply(call, &job, &options, models)
 }
 
+fn settle(
+    call: &Call,
+    scaling: Scaling,
+    reader: &mut ColumnReader,
+    table: &Relation,
+    leaves: &[Relation],
+) -> FitOptions {
+    require_update(call, reader);
+    let needs_rows = scaling.needs_rows();
+    let (options, has_rows) = Snapshot::for_changing(table, |snapshot| scaling.settle(reader, leaves, snapshot));
+    if let Some(option) = needs_rows.filter(|_| !has_rows) {
+        let message = format!("{option} needs rows, and {} has none with a vector", table.sql_name());
+        invalid(message, "Load the table first, or leave that out.");
+    }
+    options
+}
+
+/// Refuses what the catalog of release 0.1.0 cannot index.
+fn require_update(call: &Call, reader: &ColumnReader) {
+    let lacks =
+        || catalog::exists("SELECT WHERE to_regproc($1) IS NULL", &fields![format!("{}.dbin_columns", call.schema())]);
+    if reader.needs_conversion() && lacks() {
+        let message = "this version of the extension indexes only columns of numbers";
+        fail(Code::ERRCODE_DATATYPE_MISMATCH, message, "Run ALTER EXTENSION dbin UPDATE.");
+    }
+}
+
+/// Makes the index, and leaves the table as it is. Readers go on until an earlier one is replaced.
+fn index_alone(call: &Call, oid: Oid, columns: Option<Value>, options: FitArguments, filters: FilterNames) {
+    let (table, schema) = (alter::claim(oid, Right::Own, Lock::Share, c"dbin_build"), call.schema());
+    arguments::require_table(&table);
+    Unusable::to_table(&table).inspect(|reason| reason.raise(&table, &table));
+    if label_column(&table).is_some() {
+        let message = format!("\"{}\" is stored by the clusters of an earlier dbin_build", table.name());
+        fail(
+            Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+            message,
+            "Run dbin_drop first, or leave out rewrite => false.",
+        );
+    }
+    let mut reader = ColumnReader::new(arguments::columns(&table, &arguments::column_names(columns, &table)));
+    let filters: Vec<String> = filters.columns(&table).iter().map(|column| quote_name(&column.name)).collect();
+    let leaves = local_leaves(&table, Lock::Share);
+    leaves.iter().for_each(|leaf| require(Right::Own, leaf.oid()));
+    let options = settle(call, options.checked(&reader), &mut reader, &table, &leaves);
+    let mut note = json!({});
+    let with = index_options(&options, &mut note, &["from_build = true"]);
+    if let Some(key) = note.as_object().and_then(|note| note.keys().next()) {
+        let message = format!(
+            "option {key} takes more than the limit of {MAX_OPTION_BYTES} bytes for an index without a rewrite"
+        );
+        fail(Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED, message, "Use fewer columns, or let dbin_build rewrite a table.");
+    }
+    let earlier = own_indexes(&table);
+    let tablespaces = earlier.first().map(|index| Tablespaces::of(index.oid())).unwrap_or_default();
+    let earlier: Vec<_> = earlier.into_iter().map(|index| (index.sql_name(), quote_name(&index.name()))).collect();
+    let (name, home, index) = (table.sql_name(), table.schema(), quote_name(&table.free_name("dbin", c"idx")));
+    drop((table, leaves));
+    let include = if filters.is_empty() { String::new() } else { format!("INCLUDE ({})", filters.join(", ")) };
+    let key = index_key(&reader, &options.metric, &schema);
+    spi::run(&format!("CREATE INDEX {index} ON {name} USING dbin ({key}) {include} {with} {}", tablespaces.clause()));
+    let made = catalog::relation_named(&format!("{home}.{index}")).expect("created above");
+    tablespaces.restore(made);
+    earlier.iter().for_each(|(earlier, _)| spi::run(&format!("DROP INDEX {earlier}")));
+    earlier.first().inspect(|(_, earlier)| spi::run(&format!("ALTER INDEX {home}.{index} RENAME TO {earlier}")));
+    let (mut rows, mut skipped) = (0, 0);
+    for partition in &IndexedTable::open(made, Lock::Read).partitions {
+        let [with, without] = Index::with(&partition.index, |index| index.row_counts());
+        (rows, skipped) = (rows + with, skipped + without);
+    }
+    summarise(call, made, rows, skipped)
+}
+
 pub fn dbin_cluster(call: &Call, relation: Option<Oid>, model: Option<String>, filters: FilterNames) {
     let json = serde_json::from_str(&required(model, "model")).unwrap_or_else(|fault| {
         invalid(format!("model cannot be read: {fault}"), "The result of dbin_fit shows the form of a model.")
     });
-    let Document { columns, metric, covariance, seed, model } = Document::from_json(&json, &Backend).or_raise();
+    let mut document = Document::head_from_json(&json).or_raise();
+    let mut job = Job::new(claim(required(relation, "relation"), c"dbin_cluster"), &document.columns, filters);
+    job.reader.set_means(document.means.take());
+    require_update(call, &job.reader);
+    document.metric = categories::metric_of(&document, &job.reader);
+    let Document { metric, covariance, seed, model, .. } = document.with_model(&json, &Backend).or_raise();
     drop(json);
-    let job = Job::new(claim(required(relation, "relation"), c"dbin_cluster"), &columns, filters);
     let clusters = model.as_ref().map(|model| model.mixture.clusters());
-    let options = FitOptions { clusters, metric, standardize: false, covariance, seed };
+    let options = FitOptions { clusters, metric, covariance, seed };
     let summary = job.sample(&job.leaves, &options, Purpose::Calibration).summary;
     match model.as_ref().map(|model| model.transform.dimensions()) {
         _ if summary.rows() == 0 => {}
@@ -187,7 +266,7 @@ fn apply(call: &Call, job: &Job, options: &FitOptions, models: Vec<Option<Rc<Pre
             "ALTER TABLE {name} ADD {COLUMN} integer, ADD CONSTRAINT {MARKER} CHECK ({COLUMN} OPERATOR(pg_catalog.>=) 0)"
         ));
     }
-    let with = index_options(options, &mut note);
+    let with = index_options(options, &mut note, &[]);
     spi::run(&format!("COMMENT ON CONSTRAINT {MARKER} ON {name} IS {}", quote_text(&note.to_string())));
 
     let (mut rows, mut skipped, mut labelling_models) = (0, 0, Vec::new());
@@ -248,11 +327,12 @@ fn index_key(reader: &ColumnReader, metric: &Metric, schema: &str) -> String {
 }
 
 /// The WITH clause. Weights or a matrix too long for it are put in `note`.
-fn index_options(options: &FitOptions, note: &mut serde_json::Value) -> String {
+fn index_options(options: &FitOptions, note: &mut serde_json::Value, others: &[&str]) -> String {
     let mut with = vec![
         format!("covariance = {}", quote_text(options.covariance.name())),
         format!("seed = {}", options.seed as i32),
     ];
+    with.extend(others.iter().map(|&other| other.to_owned()));
     with.extend(options.clusters.map(|clusters| format!("clusters = {clusters}")));
     for (key, value) in options.metric.to_json().into_iter().filter(|(key, _)| key != "metric") {
         let mut text = value.to_string();
@@ -285,7 +365,10 @@ fn summarise(call: &Call, index: Oid, rows: u64, skipped: u64) {
 }
 
 fn own_indexes(table: &Relation) -> Vec<Relation> {
-    indexes_on(table).into_iter().filter(|index| carries_label(table, index)).collect()
+    indexes_on(table)
+        .into_iter()
+        .filter(|index| carries_label(table, index) || Options::of(index).is_from_build)
+        .collect()
 }
 
 /// Returns whether there was either.
@@ -303,7 +386,9 @@ fn remove_index_and_trigger(oid: Oid, schema: &str) -> bool {
 }
 
 pub fn dbin_drop(call: &Call, relation: Option<Oid>) {
-    let table = claim(table_behind(required(relation, "relation")), c"dbin_drop");
+    let table = alter::claim(table_behind(required(relation, "relation")), Right::Own, Lock::Exclusive, c"dbin_drop");
+    let is_index_alone = label_column(&table).is_none() && !own_indexes(&table).is_empty();
+    let table = if is_index_alone { table } else { for_column(table) };
     let (oid, name, home) = (table.oid(), table.sql_name(), table.schema());
     let label = label_column(&table).and_then(|number| table.column(number));
     drop(table);

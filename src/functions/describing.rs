@@ -30,7 +30,10 @@ pub fn dbin_clusters(call: &Call, relation: Option<Oid>) {
         return;
     };
     let (model, mut temp) = (&prepared.model, TempContext::new());
-    let columns_only = |values: Vec<f64>| values[..model.transform.dimensions()].to_vec();
+    let columns_only = |values: Vec<f64>| -> Vec<f64> {
+        let of_column = |column| if model.transform.metric().is_category(column) { f64::NAN } else { values[column] };
+        (0..model.transform.dimensions()).map(of_column).collect()
+    };
     for (cluster, rows) in counts.into_iter().enumerate() {
         let (mean, variance) =
             (columns_only(model.mean_in_columns(cluster)), columns_only(model.variance_in_columns(cluster)));

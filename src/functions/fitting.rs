@@ -8,8 +8,9 @@ use dbin_core::prepared::PreparedModel;
 use dbin_core::stability::Stability;
 use pgrx::pg_sys::{self, Oid};
 
-use super::arguments::{self, FitArguments};
-use crate::index::columns::TableRows;
+use super::scaling::FitArguments;
+use super::{arguments, categories};
+use crate::index::columns::{ColumnReader, TableRows, warn_of_columns};
 use crate::index::sampling::{Purpose, Sampled};
 use crate::index::source::Source;
 use crate::pg::access::require_all_rows;
@@ -47,13 +48,14 @@ fn with_arguments<R>(
 ) -> R {
     let table = Relation::open(required(relation, "relation"), Lock::Read);
     arguments::require_table(&table);
-    let reader = arguments::columns(&table, &arguments::column_names(columns, &table));
+    let mut reader = ColumnReader::new(arguments::columns(&table, &arguments::column_names(columns, &table)));
     require_all_rows(&table, &reader.numbers());
-    let (tables, options) = (local_leaves(&table, Lock::Read), options.checked());
+    let (tables, scaling) = (local_leaves(&table, Lock::Read), options.checked(&reader));
     for table in &tables {
         Unusable::to_table(table).inspect(|reason| reason.raise(table, table));
     }
     Snapshot::for_reading(tables.iter().chain([&table]), |snapshot| {
+        let (options, _) = scaling.settle(&mut reader, &tables, snapshot);
         work(TableRows { tables: &tables, reader: &reader, snapshot }, options)
     })
 }
@@ -67,12 +69,27 @@ pub fn dbin_fit<'c>(
     Value::parse(&with_arguments(relation, columns, options, fit_to_json), pg_sys::JSONBOID, call.memory())
 }
 
+fn sample(source: &mut TableRows, options: &FitOptions) -> Sampled {
+    let sampled = Sampled::scan(source, options, None, Purpose::Fit);
+    if source.reader.form.spread().is_some() {
+        warn_of_columns(&sampled.summary.columns, &options.metric, &source.reader.names());
+    }
+    sampled
+}
+
 fn fit_to_json(mut source: TableRows, options: FitOptions) -> String {
-    let sampled = Sampled::scan(&mut source, &options, None, Purpose::Fit);
+    let sampled = sample(&mut source, &options);
     let model = sampled.fit(&options, None).map(|(model, _)| model);
     let metric = model.as_ref().map_or(&options.metric, |model| model.transform.metric()).clone();
-    let document =
-        Document { columns: source.reader.names(), metric, covariance: options.covariance, seed: options.seed, model };
+    let document = Document {
+        columns: source.reader.names(),
+        categories: categories::labels(&source, &metric),
+        means: source.reader.means().map(<[f64]>::to_vec),
+        metric,
+        covariance: options.covariance,
+        seed: options.seed,
+        model,
+    };
     document.to_json(&Backend).to_string()
 }
 
@@ -89,7 +106,7 @@ fn advise_on(mut source: TableRows, options: FitOptions, results: Rows) {
     const OWN_GROUP_SLACK: f64 = 1.1;
     /// Sparse rows are worth a mention if they get less than this share of the allowance.
     const NOTABLE_STRATUM: f64 = 0.9;
-    let sampled = Sampled::scan(&mut source, &options, None, Purpose::Fit);
+    let sampled = sample(&mut source, &options);
     let (rows, dimensions) = (sampled.summary.rows(), sampled.summary.dimensions());
     let Some((model, mut queries)) = sampled.fit(&options, None) else {
         results.push(&fields![rows, None::<i32>, 0, None::<f64>, 1.0, false, "The table has no vectors to judge by."]);

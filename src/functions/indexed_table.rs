@@ -8,19 +8,18 @@ use pgrx::pg_sys::Oid;
 
 use super::arguments::{leaves, refuse_distributed};
 use crate::audit::serving;
-use crate::index::definition::{access_method, indexes_on};
+use crate::index::definition::access_method;
 use crate::index::dimensions::check_query;
+use crate::index::lookup::{no_index, only_index};
 use crate::index::open::Index;
+use crate::index::query::QueryReader;
 use crate::index::scan::Part;
-use crate::index::source::KeyReader;
 use crate::index::vectors::{Distances, Vectors, search_table};
 use crate::pg::access::{CTID_COLUMN, require_all_rows};
 use crate::pg::build_scan::BuildScan;
 use crate::pg::call::required;
-use crate::pg::catalog;
-use crate::pg::datum::{Value, fields};
+use crate::pg::datum::Value;
 use crate::pg::error::{Code, fail};
-use crate::pg::options::Options;
 use crate::pg::policy::Policy;
 use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::snapshot::Snapshot;
@@ -28,7 +27,6 @@ use crate::pg::statistics::note_scan;
 use crate::pg::syscache::table_of;
 use crate::pg::tid::show_tid;
 use crate::pg::usable::Unusable;
-use crate::pg::vector::VectorType;
 
 /// A table with storage, and its index. A table that is not partitioned is its own only partition.
 pub struct Partition {
@@ -45,24 +43,12 @@ pub struct IndexedTable {
     pub shards: Vec<Relation>,
 }
 
-fn no_index(message: String) -> ! {
-    fail(Code::ERRCODE_UNDEFINED_OBJECT, message, "Make one with dbin_build, or with CREATE INDEX ... USING dbin.")
-}
-
 /// The table that `oid` is, or whose index it is.
 pub fn table_behind(oid: Oid) -> Oid {
     table_of(oid).unwrap_or(oid)
 }
 
-fn only_index(table: &Relation) -> Relation {
-    // REINDEX CONCURRENTLY swaps two indexes' validity, and one look can fall across the swap.
-    let valid = || indexes_on(table).into_iter().filter(Relation::is_valid).collect::<Vec<_>>();
-    let found = Some(valid()).filter(|found| found.len() == 1).unwrap_or_else(valid);
-    if found.len() > 1 && !are_alike(&found) {
-        let names: Vec<String> = found.iter().map(Relation::name).collect();
-        let message = format!("table \"{}\" has {} dbin indexes", table.name(), found.len());
-        fail(Code::ERRCODE_AMBIGUOUS_PARAMETER, message, format!("Name the index instead: {}.", names.join(", ")));
-    }
+fn refuse_children(table: &Relation) {
     if table.kind() == Kind::Table && table.family(Lock::Read).len() > 1 {
         let message = format!("table \"{}\" has inheritance children, which its index does not cover", table.name());
         fail(
@@ -71,23 +57,6 @@ fn only_index(table: &Relation) -> Relation {
             "Use ORDER BY to search them all, or name the index to search this table alone.",
         );
     }
-    found.into_iter().next().unwrap_or_else(|| {
-        let message = format!("\"{}\" has no dbin index", table.name());
-        let Some(invalid) = indexes_on(table).pop() else { no_index(message) };
-        let hint = format!("\"{}\" is not valid. Wait for its build to finish, or make it again.", invalid.name());
-        fail(Code::ERRCODE_UNDEFINED_OBJECT, message, hint)
-    })
-}
-
-/// A failed REINDEX CONCURRENTLY leaves a copy of the index, which the next TRUNCATE or rewrite makes valid.
-fn are_alike(indexes: &[Relation]) -> bool {
-    let query = "SELECT indkey, indclass, pg_get_expr(indexprs, indrelid), pg_get_expr(indpred, indrelid)
-                 FROM pg_index WHERE indexrelid = $1";
-    let definition = |index: &Relation| {
-        let Options { weights, matrix, .. } = Options::of(index);
-        (catalog::query::<4>(query, &fields![index.oid()]), weights, matrix)
-    };
-    indexes.windows(2).all(|pair| definition(&pair[0]) == definition(&pair[1]))
 }
 
 impl IndexedTable {
@@ -110,7 +79,12 @@ impl IndexedTable {
         if matches!(lock, Lock::Read) {
             refuse_distributed(&table);
         }
-        let index = if table.oid() == oid { only_index(&table) } else { Relation::open(oid, Lock::Read) };
+        let index = if table.oid() == oid {
+            refuse_children(&table);
+            only_index(&table)
+        } else {
+            Relation::open(oid, Lock::Read)
+        };
         if index.access_method() != access_method() {
             no_index(format!("\"{}\" is not a dbin index", index.name()));
         }
@@ -163,8 +137,8 @@ impl IndexedTable {
         self.index.revealed_columns()
     }
 
-    pub fn key_type(&self) -> VectorType {
-        KeyReader::new(&self.index, None).vector_type
+    pub fn queries(&self) -> QueryReader {
+        QueryReader::new(&self.index)
     }
 
     /// The columns that identify a row.

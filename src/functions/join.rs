@@ -64,15 +64,9 @@ pub fn dbin_knn_join(
     require_names(&indexed.table);
     require_names(&queries);
     require_select(&indexed.table, &[&key[..], &indexed.columns()].concat());
-    let source = QuerySource::new(&queries, query_column, &indexed, &call.schema());
+    let source = QuerySource::new(&queries, query_column, &indexed);
     indexed.require_one_metric();
-    // A row is searched for with its neighbours, and then dropped. All that the allowance lets go may be among those.
-    let request = if source.are_own() {
-        let share = if asked.target.is_recall() { asked.k as f64 / (asked.k + 1) as f64 } else { 1.0 };
-        Request { k: asked.k + 1, target: asked.target.split(share), ..asked }
-    } else {
-        asked
-    };
+    let request = if source.are_own() { asked.with_own_row() } else { asked };
     let members: Vec<Relation> =
         queries.family(Lock::Read).into_iter().map(|oid| Relation::open(oid, Lock::Read)).collect();
     let tables = indexed.partitions.iter().map(|partition| &partition.table).chain([&indexed.table]).chain(&members);
@@ -130,8 +124,9 @@ impl Join<'_> {
         let mut queries = SortedQueries::read(source, indexed, snapshot, eighths(SORT_EIGHTHS), &self.workers, report);
         (progress.phase, progress.total) = (1, queries.count);
 
-        let meta = indexed.partitions.first().map(|partition| Index::open(&partition.index).meta).unwrap_or_default();
-        let each = batch::memory_of_search(meta.clusters as usize, meta.dimensions as usize, self.request.k);
+        let first = indexed.partitions.first().and_then(|own| Index::open(&own.index).generation.prepared.clone());
+        let (clusters, width) = first.map_or((0, 0), |own| (own.model.mixture.clusters(), own.model.transform.width()));
+        let each = batch::memory_of_search(clusters, width, self.request.k);
         let size = (eighths(BATCH_EIGHTHS) / each).clamp(1, MAX_BATCH);
         let mut readers: Vec<_> = indexed
             .partitions

@@ -5,7 +5,7 @@ use dbin_core::format::code::Tid;
 use dbin_core::prepared::PreparedModel;
 use pgrx::pg_sys::Oid;
 
-use super::arguments::{self, is_text, read_query};
+use super::arguments;
 use super::indexed_table::{IndexedTable, id_text};
 use crate::index::dimensions::check_length;
 use crate::index::open::Index;
@@ -24,14 +24,14 @@ use crate::pg::sorter::Sorter;
 use crate::pg::spi;
 
 pub enum QuerySource {
-    /// A statement gives each one's vector, its table and TID if they `are_own`, and the columns of its key.
+    /// A statement gives each one's table and TID if they `are_own`, the columns of its key, and those of the query itself.
     Selected { statement: String, key: Vec<i16>, are_own: bool },
     /// The rows that the index covers.
     Indexed,
 }
 
 impl QuerySource {
-    pub fn new(queries: &Relation, column: Option<Value>, indexed: &IndexedTable, schema: &str) -> Self {
+    pub fn new(queries: &Relation, column: Option<Value>, indexed: &IndexedTable) -> Self {
         if column.is_none() {
             let is_own = queries.oid() == indexed.table.oid();
             if !is_own || !indexed.shards.is_empty() {
@@ -42,12 +42,7 @@ impl QuerySource {
             return Self::Indexed;
         }
         let names = arguments::column_names(column, queries);
-        let vector = match &names[..] {
-            [only] if is_text(arguments::column(queries, only).type_oid) => {
-                quote_name(&arguments::column(queries, only).name)
-            }
-            _ => arguments::columns(queries, &names).expression(schema),
-        };
+        let vector = arguments::columns(queries, &names).into_iter().map(|column| quote_name(&column.name));
         let has_tids = queries.kind().has_rows() || queries.kind() == Kind::PartitionedTable;
         let key =
             Some(queries.primary_key()).filter(|key| !key.is_empty() || !has_tids).unwrap_or_else(|| vec![CTID_COLUMN]);
@@ -55,7 +50,7 @@ impl QuerySource {
             key.iter().map(|&number| queries.column(number).map_or("ctid".into(), |column| quote_name(&column.name)));
         let are_own = are_indexed(queries, &names, indexed);
         let place = if are_own { "tableoid::pg_catalog.int8, ctid" } else { "NULL, NULL" };
-        let columns: Vec<String> = [vector, place.into()].into_iter().chain(shown).collect();
+        let columns: Vec<String> = [place.into()].into_iter().chain(shown).chain(vector).collect();
         load_for_planner(queries);
         Self::Selected { statement: format!("SELECT {} FROM {}", columns.join(", "), queries.sql_name()), key, are_own }
     }
@@ -200,19 +195,21 @@ impl SortedQueries {
 
 /// Where there is no `key`, as in a view, a row is known by its place in the result.
 fn select(statement: &str, key: &[i16], indexed: &IndexedTable, index: Option<&Index>, mut add: impl FnMut(Query)) {
-    let (key_type, mut place) = (indexed.key_type(), 0_u64);
+    let (mut reader, mut place) = (indexed.queries(), 0_u64);
     spi::stream(statement, |fields| {
-        let [vector, table, tid, shown @ ..] = fields else { unreachable!("the statement has these columns") };
+        let [table, tid, rest @ ..] = fields else { unreachable!("the statement has these columns") };
+        let (shown, query) = rest.split_at(key.len());
         place += 1;
-        let Some(vector) = *vector else { return };
         let name = if key.is_empty() {
             place.to_string()
         } else {
             id_text(key, shown[0].and_then(|own| own.to_tid()).unwrap_or(0), shown)
         };
-        let read = read_query(vector, key_type)
-            .and_then(|vector| index.map_or(Ok(()), |index| check_length(index, &vector)).map(|()| vector));
-        let vector = read.unwrap_or_else(|error| error.raise(&format!("query {name}")));
+        let subject = || format!("query {name}");
+        let Some(vector) = reader.read_fields(query).unwrap_or_else(|error| error.raise(&subject())) else { return };
+        if let Some(error) = index.and_then(|index| check_length(index, &vector).err()) {
+            error.raise(&subject());
+        }
         let row = table.and_then(|table| Some((Oid::from(table.to_bigint()? as u32), (*tid)?.to_tid()?)));
         if index.is_none_or(|index| index.generation.metric().admits(&vector)) {
             add(Query { vector, identity: Identity::Named(name, row) });

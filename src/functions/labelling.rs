@@ -71,12 +71,6 @@ pub fn rewrite(oid: Oid, reader: &ColumnReader, metric: &Metric, prepared: Optio
     counts
 }
 
-/// The columns behind the key of the index that `dbin_cluster` made. `None` if they do not make a vector.
-pub fn key_reader(table: &Relation, index: &Relation) -> Option<ColumnReader> {
-    let columns = index.key_columns().into_iter().map(|number| table.column(number)).collect::<Option<Vec<_>>>()?;
-    ColumnReader::if_readable(columns)
-}
-
 /// What the trigger looks up once a statement.
 struct TriggerCache {
     table: Oid,
@@ -94,7 +88,7 @@ impl TriggerCache {
         Self {
             table: table.oid(),
             label: label_column(table).filter(is_integer).filter(is_ours),
-            index: index.and_then(|index| Some((index.oid(), key_reader(table, &index)?))),
+            index: index.and_then(|index| Some((index.oid(), ColumnReader::of_key(table, &index)?))),
         }
     }
 }

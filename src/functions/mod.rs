@@ -1,6 +1,7 @@
 //! The SQL functions. `sql/` declares them, and `docs/reference.md` describes them.
 
 mod arguments;
+mod categories;
 mod checking;
 mod clustering;
 mod describing;
@@ -13,7 +14,9 @@ mod labelling;
 mod nearest;
 mod operators;
 mod query_table;
+mod scaling;
 mod shards;
+mod similar;
 mod status;
 mod tablespaces;
 mod trace;
@@ -22,7 +25,7 @@ mod verifying;
 
 crate::pg::call::export! {
     checking::dbin_check(relation, queries, k_and_target);
-    clustering::dbin_build(relation, columns, options, filters);
+    clustering::dbin_build(relation, columns, options, filters, rewrite);
     clustering::dbin_cluster(relation, model, filters);
     clustering::dbin_drop(relation);
     describing::dbin_clusters(relation);
@@ -35,6 +38,7 @@ crate::pg::call::export! {
     knn::dbin_knn_rows(row_type, search);
     labelling::dbin_set_cluster_id();
     operators::dbin_ball_log_probability(mean, variance, query, radius);
+    operators::dbin_columns(columns, means);
     operators::dbin_cosine_distance(left, right);
     operators::dbin_cosine_metric();
     operators::dbin_ip_distance(left, right);
@@ -42,6 +46,8 @@ crate::pg::call::export! {
     operators::dbin_l2_distance(left, right);
     operators::dbin_l2_metric();
     operators::dbin_row(columns);
+    similar::dbin_distance(row, query, index);
+    similar::dbin_similar(row, k_and_target, radius, index);
     status::dbin_index_accuracy(index);
     status::dbin_index_audit(index);
     status::dbin_index_maintenance(index);

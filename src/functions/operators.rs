@@ -3,9 +3,13 @@
 use dbin_core::ball::Ball;
 use dbin_core::metric::Metric;
 
+use crate::index::key::{Spread, wrong_type};
 use crate::pg::call::Call;
+use crate::pg::coordinate::Coordinate;
 use crate::pg::datum::Value;
 use crate::pg::error::invalid;
+use crate::pg::record::{Record, RowType};
+use crate::pg::relation::Column;
 use crate::pg::vector::{self, VectorType};
 
 fn read(value: Value, vector_type: VectorType, length: Option<usize>, name: &str) -> Vec<f64> {
@@ -48,6 +52,26 @@ pub fn dbin_ip_metric(_: &Call) -> &'static str {
 /// Several columns as one vector, which is NULL if any of them is.
 pub fn dbin_row<'c>(_: &Call, columns: Option<Value<'c>>) -> Option<Value<'c>> {
     columns.filter(|array| !array.has_null_element())
+}
+
+/// The same for the fields of a row, of any plain types. The `means` stand in for NULLs. The index checks the values.
+pub fn dbin_columns(call: &Call, columns: Option<Value>, means: Option<Value>) -> Option<Vec<f64>> {
+    let record = Record::of(columns?, call.memory())?;
+    call.with_state(|known: &mut Option<(RowType, Vec<i16>, Spread)>| {
+        known.take_if(|(row_type, ..)| *row_type != record.row_type);
+        let (_, numbers, spread) = known.get_or_insert_with(|| {
+            let columns = record.row_type.columns();
+            let coordinate = |own: &Column| {
+                Coordinate::of(own.type_oid, own.collation)
+                    .unwrap_or_else(|| wrong_type(format!("field {} of the row", own.number), own.type_oid))
+            };
+            let spread = Spread { coordinates: columns.iter().map(coordinate).collect(), means: None };
+            (record.row_type, columns.iter().map(|own| own.number).collect(), spread)
+        });
+        spread.means = means.map(|means| read(means, VectorType::DOUBLE_ARRAY, Some(numbers.len()), "means"));
+        let mut vector = Vec::with_capacity(numbers.len());
+        spread.read(numbers.iter().map(|&number| record.get(number)), &mut vector).map(|_| vector)
+    })
 }
 
 pub fn dbin_ball_log_probability(

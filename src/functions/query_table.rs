@@ -9,15 +9,17 @@ use serde_json::json;
 use super::arguments;
 use super::indexed_table::Partition;
 use crate::index::open::Index;
+use crate::index::query::QueryReader;
 use crate::index::sampling::{Purpose, Queries, Sampled};
 use crate::index::source::{Source, SourceRow, Visit};
+use crate::pg::encoding::quote_name;
 use crate::pg::expression::load_for_planner;
 use crate::pg::guard::attempt;
 use crate::pg::owner::as_owner;
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::syscache::has_rights_of;
-use crate::pg::vector::{VectorType, check};
+use crate::pg::vector::check;
 use crate::pg::{catalog, spi};
 
 /// A table or view of the user's own queries.
@@ -26,17 +28,16 @@ pub struct QueryTable {
     pub columns: Vec<String>,
 }
 
-/// Rows from a statement whose one column is a vector.
-struct Selected(String);
+/// Rows from a statement, each of which is a query.
+struct Selected(String, QueryReader);
 
 impl Source for Selected {
     fn scan(&mut self, metric: &Metric, dimensions: Option<usize>, visit: &mut Visit) {
-        let mut values = Vec::new();
         spi::select(&self.0, &[], None, |fields| {
-            let Some(value) = fields[0] else { return };
-            let read = VectorType::of(value.type_oid()).expect("the column was checked").read(value, &mut values);
-            read.and_then(|()| check(&values, dimensions)).unwrap_or_else(|error| error.raise("one of the queries"));
-            visit(SourceRow { vector: metric.admits(&values).then_some(&values), ..SourceRow::default() });
+            let read = self.1.read_fields(fields);
+            let checked = read.and_then(|own| own.map(|own| check(&own, dimensions).map(|()| own)).transpose());
+            let vector = checked.unwrap_or_else(|error| error.raise("one of the queries"));
+            visit(SourceRow { vector: vector.as_deref().filter(|own| metric.admits(own)), ..SourceRow::default() });
         });
     }
 }
@@ -48,7 +49,7 @@ impl QueryTable {
     }
 
     /// The queries that `note` names, as the index's owner reads them; or why they are out of reach.
-    pub fn read_again(note: &str, partition: &Partition, schema: &str) -> Result<Queries, String> {
+    pub fn read_again(note: &str, partition: &Partition) -> Result<Queries, String> {
         // Cancels, deadlocks, timeouts, a want of resources and damage say nothing of the queries.
         let is_lasting =
             |sqlstate: &str| !["57", "58", "53", "40", "55P03", "XX"].iter().any(|class| sqlstate.starts_with(class));
@@ -61,7 +62,7 @@ impl QueryTable {
             };
             let own = Self::recall(note).ok_or("are gone")?;
             is_trusted(&own).then_some(()).ok_or("are out of reach, in a temporary table")?;
-            Ok(own.sample(partition, schema).ok_or("are gone")?)
+            Ok(own.sample(partition).ok_or("are gone")?)
         };
         attempt(is_lasting, || as_owner(owner, read)).unwrap_or_else(|fault| Err(format!("are out of reach ({fault})")))
     }
@@ -74,16 +75,17 @@ impl QueryTable {
     }
 
     /// `None` if there are too few.
-    pub fn sample(&self, partition: &Partition, schema: &str) -> Option<Queries> {
+    pub fn sample(&self, partition: &Partition) -> Option<Queries> {
         /// More rows are read than are needed, since some may be equal or NULL.
         const ROWS: usize = 2 * MAX_QUERIES;
-        let key = arguments::columns(&self.table, &self.columns).expression(schema);
-        let order = format!("pg_catalog.hashtext({key}::pg_catalog.text)");
-        let mut source = Selected(format!("SELECT {key} FROM {} ORDER BY {order} LIMIT {ROWS}", self.table.sql_name()));
+        let columns = arguments::columns(&self.table, &self.columns);
+        let key = columns.iter().map(|column| quote_name(&column.name)).collect::<Vec<_>>().join(", ");
+        let order = format!("pg_catalog.hashtext(ROW({key})::pg_catalog.text)");
+        let statement = format!("SELECT {key} FROM {} ORDER BY {order} LIMIT {ROWS}", self.table.sql_name());
+        let mut source = Selected(statement, QueryReader::new(&partition.index));
         let index = Index::open(&partition.index);
         let metric = index.generation.metric().clone();
-        let options =
-            FitOptions { clusters: None, metric, standardize: false, covariance: Covariance::Shared, seed: 0 };
+        let options = FitOptions { clusters: None, metric, covariance: Covariance::Shared, seed: 0 };
         load_for_planner(&self.table);
         let scan =
             |_: Snapshot| Sampled::scan(&mut source, &options, index.dimensions(), Purpose::Calibration).into_queries();

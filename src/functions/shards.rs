@@ -16,7 +16,7 @@ use crate::pg::encoding::quote_name;
 use crate::pg::error::{Code, fail};
 use crate::pg::relation::Relation;
 use crate::pg::syscache::base_type;
-use crate::pg::vector::{Layout, Number};
+use crate::pg::vector::{Layout, Number, VectorType};
 use crate::pg::{handover, spi};
 use crate::planner::ShardSearch;
 
@@ -41,17 +41,20 @@ pub fn nearest<T>(
         Metric::L2 => "<->",
         Metric::Cosine => "<=>",
         Metric::InnerProduct => "<#>",
-        Metric::Weighted(_) | Metric::Matrix(_) => unsupported(shard, "with weights or a matrix"),
+        Metric::Weighted(_) | Metric::Mixed(_) | Metric::Matrix(_) => {
+            unsupported(shard, "with weights, categories or a matrix")
+        }
     };
-    let key =
-        indexed.table.column(indexed.index.index_columns()[0]).filter(|_| indexed.index.predicate_columns().is_empty());
-    let Some(key) = key else { unsupported(shard, "through an expression or partial index") };
+    let key = indexed.index.plain_key().filter(|_| indexed.index.predicate_columns().is_empty());
+    let Some(key) = key.and_then(|number| indexed.table.column(number)) else {
+        unsupported(shard, "through an index that is partial, or on an expression or several columns")
+    };
     let (type_oid, values) =
         (base_type(key.type_oid), query.iter().map(|value| format!("{value:e}")).collect::<Vec<_>>().join(","));
-    let (schema, literal) = match indexed.key_type().layout() {
-        Layout::Array(Number::Real) => (call.schema(), format!("{{{values}}}")),
-        Layout::Vector | Layout::Halfvec => (type_schema(type_oid), format!("[{values}]")),
-        Layout::Array(_) => unsupported(shard, "on a column that is not real[], vector or halfvec"),
+    let (schema, literal) = match VectorType::of(type_oid).map(VectorType::layout) {
+        Some(Layout::Array(Number::Real)) => (call.schema(), format!("{{{values}}}")),
+        Some(Layout::Vector | Layout::Halfvec) => (type_schema(type_oid), format!("[{values}]")),
+        Some(Layout::Array(_)) | None => unsupported(shard, "on a column that is not real[], vector or halfvec"),
     };
     if !metric.admits(query) {
         return Vec::new();
@@ -68,7 +71,7 @@ pub fn nearest<T>(
     let (mut reader, mut hits) = (KeyReader::new(&indexed.index, Some(query.len())), Vec::new());
     let visit = |fields: &[Option<Value>]| {
         let get = |number: i16| *fields.get(usize::try_from(number - 1).ok()?)?;
-        if let Some(values) = reader.read(get(key.number), &metric, None) {
+        if let Some(values) = reader.read(&[get(key.number)], &metric, None) {
             let tid = get(indexed.table.width() + 1).and_then(Value::to_tid).unwrap_or(0);
             let shown: Vec<_> = present.columns.iter().copied().map(get).collect();
             hits.push(Hit {

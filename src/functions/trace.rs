@@ -59,7 +59,7 @@ pub fn dbin_trace_steps<'c>(call: &Call<'c>, relation: Option<Oid>, search: Sear
             index: indexed.single().index.oid(),
             files: files_of(indexed.single()),
             id_columns: indexed.id_columns(),
-            query: search.query(indexed.key_type()),
+            query: search.query(indexed.queries()),
             request,
             steps: 0,
             running: None,

@@ -11,6 +11,7 @@ use super::indexed_table::{IndexedTable, Partition, table_behind};
 use super::query_table::QueryTable;
 use super::{arguments, labelling};
 use crate::index::build::LabellingModels;
+use crate::index::columns::ColumnReader;
 use crate::index::definition::{MARKER, access_method, carries_label};
 use crate::index::health::{Health, Remedy};
 use crate::index::maintain::{Caller, next_model, renew};
@@ -56,7 +57,7 @@ pub fn dbin_maintain_index(_: &Call, index: Option<Oid>, rewrite: Option<bool>) 
         && {
             let labelled = "SELECT FROM pg_index JOIN pg_class c ON c.oid = indexrelid
                         WHERE $1 IN (indexrelid, indrelid) AND relam = $2 AND EXISTS (
-                            SELECT FROM pg_constraint WHERE conrelid = indrelid AND conname = $3::name AND conkey[1] = indkey[1])";
+                            SELECT FROM pg_constraint WHERE conrelid = indrelid AND conname = $3::name AND conkey[1] = indkey[indnkeyatts])";
             catalog::exists(labelled, &fields![oid, access_method(), MARKER])
         };
     let lock = if rewrite { Lock::Exclusive } else { Lock::Maintain };
@@ -91,7 +92,7 @@ fn rewrite_table(oid: Oid) -> Option<String> {
     };
     let (table, reader, metric) = (
         partition.table.oid(),
-        labelling::key_reader(&partition.table, &partition.index)?,
+        ColumnReader::of_key(&partition.table, &partition.index)?,
         index.generation.metric().clone(),
     );
     drop(index);
@@ -112,8 +113,7 @@ pub enum OwnQueries {
 impl OwnQueries {
     pub fn read(partition: &Partition) -> Self {
         let Some(note) = Options::of(&partition.index).calibrated_on else { return Self::None };
-        let schema = catalog::first("SELECT extnamespace::regnamespace FROM pg_extension WHERE extname = 'dbin'", &[]);
-        let read = QueryTable::read_again(&note, partition, &schema.expect("the index needs its extension"));
+        let read = QueryTable::read_again(&note, partition);
         read.map_or_else(|fault| Self::Lost(format!("the queries in {note} {fault}")), Self::Read)
     }
 
@@ -168,13 +168,14 @@ fn renew_index(oid: Oid) -> Option<String> {
 pub fn dbin_calibrate(call: &Call, relation: Option<Oid>, queries: Option<Oid>, query_column: Option<Value>) {
     let oid = required(relation, "relation");
     claim(oid, Right::Own, Lock::Maintain, c"dbin_calibrate");
-    let (indexed, results, schema) = (IndexedTable::open(oid, Lock::Maintain), call.rows(), call.schema());
+    let (indexed, results) = (IndexedTable::open(oid, Lock::Maintain), call.rows());
     indexed.partitions.iter().for_each(|partition| require(Right::Own, partition.table.oid()));
     let table = Relation::open(required(queries, "queries"), Lock::Read);
-    let columns = arguments::columns(&table, &arguments::column_names(query_column, &table)).names();
+    let columns = arguments::columns(&table, &arguments::column_names(query_column, &table));
+    let columns = columns.into_iter().map(|column| column.name).collect();
     let (source, mut statements) = (QueryTable { table, columns }, Vec::new());
     for partition in &indexed.partitions {
-        let Some(queries) = source.sample(partition, &schema) else {
+        let Some(queries) = source.sample(partition) else {
             let message = format!("\"{}\" has fewer than {MIN_QUERIES} distinct queries", source.table.name());
             invalid(message, "Give at least 100. About 1,000 can vouch for a tolerance of 0.99.")
         };

@@ -6,11 +6,13 @@ use dbin_core::format::page::{Chain, Meta};
 use dbin_core::prepared::PreparedModel;
 use pgrx::pg_sys::{self, Oid};
 
+use super::columns::warn_of_columns;
 use super::definition::{carries_label, first_filter, fit_options};
 use super::filters::{FilterSample, check_columns};
+use super::key::{Form, Key};
 use super::pages::{blank_page, edit_meta};
 use super::sampling::{Purpose, Sampled};
-use super::source::{IndexedRows, KeyReader};
+use super::source::IndexedRows;
 use super::writer::{Coded, Phase};
 use crate::pg::buffer::File;
 use crate::pg::build_scan::{BuildScan, index_types};
@@ -39,12 +41,10 @@ pub fn build(scan: BuildScan, given: Option<LabellingModels>) -> (f64, u64) {
     let (table, index) = (scan.table, scan.index);
     let labelled = carries_label(table, index);
     check_columns(table, &index.index_columns()[first_filter(table, index)..]);
-    if labelled && index_types(index).nth(1) != Some(pg_sys::INT4OID) {
+    if labelled && index_types(index).nth(index.key_width()) != Some(pg_sys::INT4OID) {
         let message = format!("index \"{}\" needs its cluster_id to be an integer", index.name());
         fail(Code::ERRCODE_DATATYPE_MISMATCH, message, "Keep the column's type, or remove it with dbin_drop.");
     }
-    // Refuses a key of the wrong type even if the table is empty.
-    KeyReader::new(index, None);
     let options = fit_options(index);
     let given = given.filter(|_| labelled).and_then(|models| models.of(table.oid()));
     let filter_sample = Some(FilterSample::new(index, first_filter(table, index)));
@@ -55,6 +55,9 @@ pub fn build(scan: BuildScan, given: Option<LabellingModels>) -> (f64, u64) {
     let purpose = if given.is_some() { Purpose::Calibration } else { Purpose::Fit };
     let mut sampled = Sampled::scan(&mut source, &options, dimensions, purpose);
     let (rows, filters) = (sampled.summary.rows(), source.take_filters());
+    if let Key { form: Form::Spread(_), columns: Some(_) } = Key::of(index) {
+        warn_of_columns(&sampled.summary.columns, &options.metric, &index.key_names(table));
+    }
     Phase::Fitting.enter(0);
     let prepare = |(model, queries)| (Rc::new(PreparedModel::new(model, &Backend)), queries);
     let (model, flags) = if let Some(prepared) = given {

@@ -31,6 +31,7 @@ fn dbin_handler<'c>(_: &Call<'c>) -> Value<'c> {
     // The one support function names the metric.
     routine.amsupport = 1;
     routine.amcanorderbyop = true;
+    routine.amcanmulticol = true;
     routine.amoptionalkey = true;
     routine.amcaninclude = true;
     routine.ambuild = Some(ambuild);

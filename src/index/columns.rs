@@ -1,50 +1,52 @@
 //! Reads vectors from a table's columns, before there is an index on them.
 
+use dbin_core::column_stats::ColumnStats;
 use dbin_core::metric::Metric;
 
-use super::source::{Source, SourceRow, Visit, raise_in_columns, wrong_type};
+use super::key::{Form, Key};
+use super::source::{Source, SourceRow, Visit, raise_in_columns};
 use crate::pg::encoding::quote_name;
+use crate::pg::error::warn;
 use crate::pg::expression::Getter;
 use crate::pg::heap::{self, Row};
 use crate::pg::relation::{Column, Relation};
 use crate::pg::snapshot::Snapshot;
-use crate::pg::vector::{Number, VectorType, check};
 
-#[derive(Clone)]
-enum Form {
-    Whole(VectorType),
-    Spread(Vec<Number>),
-}
-
-/// Reads a vector from one column of a table, or from several numeric ones.
+/// Reads a vector from one column of a table, or from several plain ones.
 #[derive(Clone)]
 pub struct ColumnReader {
     pub columns: Vec<Column>,
-    form: Form,
+    pub form: Form,
     pub dimensions: Option<usize>,
     values: Vec<f64>,
 }
 
 impl ColumnReader {
     pub fn new(columns: Vec<Column>) -> Self {
-        let number = |column: &Column| {
-            Number::of(column.type_oid)
-                .unwrap_or_else(|| wrong_type(format!("column \"{}\"", column.name), column.type_oid))
-        };
-        let form = match VectorType::of(columns[0].type_oid) {
-            Some(vector_type) if columns.len() == 1 => Form::Whole(vector_type),
-            _ => Form::Spread(columns.iter().map(number).collect()),
-        };
-        Self { columns, form, dimensions: None, values: Vec::new() }
+        Self { form: Form::of_columns(&columns), columns, dimensions: None, values: Vec::new() }
     }
 
-    pub fn if_readable(columns: Vec<Column>) -> Option<Self> {
-        let is_readable = match &columns[..] {
-            [] => false,
-            [only] if VectorType::of(only.type_oid).is_some() => true,
-            several => several.iter().all(|column| Number::of(column.type_oid).is_some()),
-        };
-        is_readable.then(|| Self::new(columns))
+    /// For the key of an index on the `table`. `None` if that is not made of plain columns.
+    pub fn of_key(table: &Relation, index: &Relation) -> Option<Self> {
+        let Key { form, columns } = Key::of(index);
+        let columns = columns?.into_iter().map(|number| table.column(number)).collect::<Option<_>>()?;
+        Some(Self { columns, form, dimensions: None, values: Vec::new() })
+    }
+
+    pub fn means(&self) -> Option<&[f64]> {
+        self.form.spread()?.means.as_deref()
+    }
+
+    /// There is one for each column. A whole vector has none.
+    pub fn set_means(&mut self, means: Option<Vec<f64>>) {
+        if let Form::Spread(spread) = &mut self.form {
+            spread.means = means;
+        }
+    }
+
+    /// Whether its [expression](Self::expression) has a function that release 0.1.0 lacks.
+    pub fn needs_conversion(&self) -> bool {
+        self.form.spread().is_some_and(|own| own.means.is_some() || !own.coordinates.iter().all(|own| own.is_number()))
     }
 
     /// The same columns in a partition, where they may have other numbers.
@@ -58,6 +60,15 @@ impl ColumnReader {
         let names = self.columns.iter().map(|column| quote_name(&column.name));
         match self.form {
             Form::Whole(_) => names.collect(),
+            Form::Spread(_) if self.needs_conversion() => {
+                let means = |means: &[f64]| means.iter().map(|mean| format!("{mean:e}")).collect::<Vec<_>>().join(",");
+                let means = self.means().map(|own| format!(", '{{{}}}'::pg_catalog.float8[]", means(own)));
+                format!(
+                    "{schema}.dbin_columns(ROW({}){})",
+                    names.collect::<Vec<_>>().join(", "),
+                    means.unwrap_or_default()
+                )
+            }
             Form::Spread(_) => {
                 let elements: Vec<String> = names.map(|name| format!("{name}::pg_catalog.float8")).collect();
                 format!("{schema}.dbin_row(ARRAY[{}])", elements.join(", "))
@@ -78,20 +89,11 @@ impl ColumnReader {
         self.columns.iter().map(|column| Getter::column(table, column.number)).collect()
     }
 
-    /// `None` if a column is NULL, and for a vector that `metric` does not admit. There is a getter for each column.
+    /// `None` if the row has no vector that `metric` admits. There is a getter for each column.
     /// A row that is not `stored` yet has no TID for an error to name.
     pub fn read(&mut self, getters: &mut [Getter], row: Row, metric: &Metric, stored: bool) -> Option<&[f64]> {
-        let read = match &self.form {
-            Form::Whole(vector_type) => vector_type.read(getters[0].get(row)?, &mut self.values),
-            Form::Spread(numbers) => {
-                self.values.clear();
-                for (getter, number) in getters.iter_mut().zip(numbers) {
-                    self.values.push(number.read(getter.get(row)?));
-                }
-                Ok(())
-            }
-        };
-        if let Err(error) = read.and_then(|()| check(&self.values, self.dimensions)) {
+        let values = getters.iter_mut().map(|getter| getter.get(row));
+        if let Err(error) = self.form.read(values, self.dimensions, &mut self.values)? {
             raise_in_columns(error, &self.names(), stored.then(|| row.tid()));
         }
         self.dimensions = Some(self.values.len());
@@ -120,5 +122,26 @@ impl Source for TableRows<'_> {
             });
             dimensions = reader.dimensions;
         }
+    }
+}
+
+/// Warns of what will make an index on the plain columns with these `names` useless or slow. Neither may stop a restore.
+pub fn warn_of_columns(stats: &ColumnStats, metric: &Metric, names: &[String]) {
+    if let Some((column, ratio)) = stats.swamping(metric) {
+        warn(
+            format!(
+                "column \"{}\" swamps the others: its standard deviation is {ratio:.0} times theirs",
+                names[column]
+            ),
+            "It alone will decide which rows are near. Use dbin_build with standardize => true, or give weights.",
+        );
+    }
+    if let Some((column, most)) =
+        metric.mixed().map(|own| own.most_values()).and_then(|most| Some((stats.too_varied(most)?, most)))
+    {
+        warn(
+            format!("column \"{}\" has more distinct values than the limit of {most} for a category", names[column]),
+            "Distances stay true, but a search for one of the rarer values is exact, and slower.",
+        );
     }
 }

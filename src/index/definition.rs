@@ -9,9 +9,10 @@ use dbin_core::mixture::Covariance;
 use pgrx::pg_sys::Oid;
 use serde_json::{Value, json};
 
+use super::key::Key;
 use crate::pg::catalog;
 use crate::pg::datum::fields;
-use crate::pg::error::{Code, OrRaise, fail, invalid};
+use crate::pg::error::{Code, OrRaise, fail, invalid, notice};
 use crate::pg::options::Options;
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::snapshot::Snapshot;
@@ -40,12 +41,12 @@ pub fn label_column(table: &Relation) -> Option<i16> {
 
 /// Whether `index` is the one that `dbin_cluster` made, which includes the table's `cluster_id`.
 pub fn carries_label(table: &Relation, index: &Relation) -> bool {
-    index.index_columns().get(1).is_some_and(|&included| Some(included) == label_column(table))
+    index.included_columns().first().is_some_and(|&included| Some(included) == label_column(table))
 }
 
 /// The position of the first of the index's filter columns, which are all that it includes but that `cluster_id`.
 pub fn first_filter(table: &Relation, index: &Relation) -> usize {
-    1 + usize::from(carries_label(table, index))
+    index.key_width() + usize::from(carries_label(table, index))
 }
 
 /// The JSON in the marker's comment, on this table or on the partitioned table above it.
@@ -68,6 +69,8 @@ pub fn has_other_metric(index: &Relation, built: &Metric) -> bool {
     [("weights", options.weights), ("matrix", options.matrix)].into_iter().any(|(key, text)| match text.as_deref() {
         None => own.contains_key(key),
         Some(IN_COMMENT) => !own.contains_key(key),
+        // Weights that are all 1 beside categories are as good as none.
+        Some(_) if built.mixed().is_some() => metric(index) != *built,
         Some(text) => own.get(key).map(numbers) != serde_json::from_str(text).ok().as_ref().map(numbers),
     })
 }
@@ -93,7 +96,13 @@ pub fn metric(index: &Relation) -> Metric {
             )
         })
     };
-    metric_from(&Snapshot::for_call(|| index.support_text()), &options, stored)
+    let names: Vec<String> =
+        Snapshot::for_call(|| (0..index.key_width()).map(|place| index.support_text(place)).collect());
+    if let Some(other) = names.iter().find(|name| **name != names[0]) {
+        let message = format!("index \"{}\" has operator classes for both {} and {other}", index.name(), names[0]);
+        invalid(message, "Give all of its columns the same one.");
+    }
+    Key::of(index).form.measured_by(metric_from(&names[0], &options, stored))
 }
 
 fn metric_from(name: &str, options: &Options, stored: impl Fn(&str) -> Value) -> Metric {
@@ -118,12 +127,18 @@ fn covariance(options: &Options) -> Covariance {
 pub fn check_options(options: &Options) {
     covariance(options);
     metric_from("l2", options, |_| Value::Null);
+    if !options.ignored.is_empty() {
+        notice(format!(
+            "dbin ignores {}: it needs no tuning, and dbin.tolerance sets its accuracy",
+            options.ignored.join(" and ")
+        ));
+    }
 }
 
 pub fn fit_options(index: &Relation) -> FitOptions {
     let options = Options::of(index);
     let (covariance, seed) = (covariance(&options), u64::from(options.seed as u32));
-    FitOptions { clusters: options.clusters, metric: metric(index), standardize: false, covariance, seed }
+    FitOptions { clusters: options.clusters, metric: metric(index), covariance, seed }
 }
 
 /// What is wrong with an operator class, in words.

@@ -122,7 +122,7 @@ impl Filters {
     /// `None` if they cannot be the index's.
     pub fn from_stored(index: &Relation, stored: Vec<FilterColumn>) -> Option<Self> {
         let open = |FilterColumn { position, fingerprint, splitters }| {
-            index.index_columns().get(position as usize).filter(|_| position > 0)?;
+            index.index_columns().get(position as usize).filter(|_| position as usize >= index.key_width())?;
             let mut filter = Filter::new(index, position as usize);
             if filter.fingerprint.take_if(|own| *own != fingerprint).is_none() && filter.fingerprint.is_some() {
                 let read = splitters.iter().map(|bytes| OwnedValue::from_bytes(bytes, filter.type_oid));

@@ -86,7 +86,7 @@ impl Health {
             refit(format!("{} of its clusters have gained rows of a new kind", stats.drifted.len()))
         } else if added > fitted.max(SMALL_TABLE) {
             refit(format!("{added} rows have been written since it was fitted to {fitted}"))
-        } else if let Some(why) = has_uneven_labels(meta, &stats) {
+        } else if let Some(why) = has_uneven_labels(meta, &stats).or_else(|| has_new_values(meta, &stats)) {
             refit(why)
         } else if let Some(why) = has_wrong_calibration(index) {
             repack(why)
@@ -116,6 +116,13 @@ pub(super) fn has_uneven_labels(meta: &Meta, stats: &IndexStats) -> Option<Strin
     let imbalance = || squares() * f64::from(meta.clusters) / (stats.present.max(1) as f64).powi(2);
     (meta.has(Meta::FROM_LABELS) && imbalance() > MAX_IMBALANCE)
         .then(|| "it was rebuilt from a cluster_id whose clusters are very uneven".into())
+}
+
+pub(super) fn has_new_values(meta: &Meta, stats: &IndexStats) -> Option<String> {
+    /// Only a whole fit learns them, so it waits until one row in so many has been written since the last.
+    const ONE_IN: u64 = 5;
+    (meta.has(Meta::NEW_VALUES) && ONE_IN * (meta.added_before + stats.added) >= stats.present.max(SMALL_TABLE as u64))
+        .then(|| "its categories have new values, for which searches are exact".into())
 }
 
 pub(super) fn has_wrong_calibration(index: &Index) -> Option<String> {

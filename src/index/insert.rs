@@ -1,7 +1,7 @@
 //! Adds one row to its list.
 
 use dbin_core::format::code::{IndexEntry, Tid};
-use dbin_core::format::page::List;
+use dbin_core::format::page::{List, Meta};
 
 use super::coding::CodedRow;
 use super::lists::{Arrival, append};
@@ -39,7 +39,7 @@ fn attempt<'a>(relation: &'a Relation, reader: &mut KeyReader, tid: Tid, values:
     let index = Index::open(relation);
     let metric = index.generation.metric();
     reader.dimensions = index.fixed_dimensions();
-    let vector = reader.read(values[0], metric, None);
+    let vector = reader.read(values, metric, None);
     if let Some(vector) = vector.filter(|own| Some(own.len()) != index.dimensions() || index.meta.awaits_model()) {
         metric.check_dimensions(vector.len()).or_raise();
         return Attempt::Unlike(vector.to_vec());
@@ -47,6 +47,9 @@ fn attempt<'a>(relation: &'a Relation, reader: &mut KeyReader, tid: Tid, values:
     let changed = under_lock(index.filters()).changed();
     if changed & !index.meta.stale_filters != 0 {
         edit_meta(index.file, |meta| meta.stale_filters |= changed);
+    }
+    if vector.is_some_and(|own| index.meta.is_fitted() && !index.meta.has(Meta::NEW_VALUES) && !metric.knows(own)) {
+        edit_meta(index.file, |meta| meta.flags |= Meta::NEW_VALUES);
     }
     add(&index, SourceRow { tid, vector, cluster: None, values });
     Attempt::Added(index)

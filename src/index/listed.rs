@@ -20,7 +20,6 @@ use crate::pg::relation::Relation;
 use crate::pg::removal::Survivors;
 use crate::pg::snapshot::Snapshot;
 use crate::pg::tid::block_of;
-use crate::pg::toast::Detoaster;
 
 /// Remembers how many rows it has shown of each page.
 #[derive(Default)]
@@ -52,7 +51,7 @@ pub struct ListedRows<'a> {
 
 impl<'a> ListedRows<'a> {
     pub fn new(table: &Relation, relation: &'a Relation, snapshot: Snapshot<'a>) -> Self {
-        let columns = [&relation.key_columns(), &relation.index_columns()[1..]].concat();
+        let columns = [&relation.key_columns(), relation.included_columns()].concat();
         let (survivors, follower) = (Survivors::new(table, columns, snapshot), Follower::default());
         let (lists, others, horizon, filter_sample) = Default::default();
         Self { relation, lists, blocks: 0..BlockNumber::MAX, others, horizon, filter_sample, survivors, follower }
@@ -84,8 +83,8 @@ impl<'a> ListedRows<'a> {
 impl Source for ListedRows<'_> {
     fn scan(&mut self, metric: &Metric, dimensions: Option<usize>, visit: &mut Visit) {
         let (mut sorter, relation, mut last) = (self.sorted(), self.relation, None);
-        let (mut key, mut reader) = (Getter::key_of(relation), KeyReader::new(relation, dimensions));
-        let (mut temp, mut detoaster) = (TempContext::new(), Detoaster::new(reader.vector_type));
+        let (mut keys, mut reader) = (Getter::keys_of(relation), KeyReader::new(relation, dimensions));
+        let (mut temp, mut detoaster) = (TempContext::new(), reader.detoaster());
         while let Some((tid, list)) = sorter.pop() {
             // A repair that was cut short may have left it in two lists.
             if last.replace(tid) == Some(tid) {
@@ -93,11 +92,11 @@ impl Source for ListedRows<'_> {
             }
             temp.run(|memory| {
                 let Some(version) = self.survivors.fetch(tid, memory) else { return };
-                let key = key.get(version).map(|key| detoaster.flatten(key));
-                let included = relation.index_columns()[1..].iter().map(|&number| version.get(number));
-                let values: Vec<_> = [key].into_iter().chain(included).collect();
+                let included = relation.included_columns().iter().map(|&number| version.get(number));
+                let mut values: Vec<_> = keys.iter_mut().map(|key| key.get(version)).chain(included).collect();
+                values[0] = values[0].map(|key| detoaster.flatten(key));
                 self.filter_sample.iter_mut().for_each(|sample| sample.observe(tid, &values));
-                let vector = reader.read(key, metric, Some(version.tid()));
+                let vector = reader.read(&values, metric, Some(version.tid()));
                 visit(SourceRow { tid, vector, cluster: list.cluster(), values: &values });
             });
         }

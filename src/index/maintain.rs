@@ -107,7 +107,7 @@ pub fn renew(
     let mut meta = Meta { flags: own_flag, ..coded.write(file, start_generation(file).last_generation) };
     if is_the_same {
         (meta.fitted, meta.added_before) = (old.meta.fitted, old.meta.added_before + added);
-        meta.flags |= old.meta.flags & (Meta::LABELLED | Meta::FROM_LABELS);
+        meta.flags |= old.meta.flags & (Meta::LABELLED | Meta::FROM_LABELS | Meta::NEW_VALUES);
     }
     if caller == Caller::Worker && old.fixed_dimensions().is_none() {
         meta.flags |= Meta::UNASKED;

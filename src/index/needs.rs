@@ -8,7 +8,9 @@ use dbin_core::index_stats::IndexStats;
 use dbin_core::search::Superseded;
 use dbin_core::upkeep::{Cause, Pace, SMALL_TABLE, Survey};
 
-use super::health::{Remedy, has_outdated_pages, has_uneven_labels, has_wrong_calibration, too_many_uncoded};
+use super::health::{
+    Remedy, has_new_values, has_outdated_pages, has_uneven_labels, has_wrong_calibration, too_many_uncoded,
+};
 use super::open::Index;
 use crate::pg::options::Options;
 use crate::pg::process::in_recovery;
@@ -51,7 +53,9 @@ impl Task {
 pub fn next_task(index: &Index, pace: Pace, done: u32) -> Result<Option<(Task, String)>, Superseded> {
     let (meta, stats) = (&index.meta, index.stats()?);
     let is_first = done & !Maintenance::SETTLED == 0;
-    if let Some((remedy, why)) = why_renew(index, &stats)? {
+    let learning =
+        || has_new_values(meta, &stats).filter(|_| is_first && pace != Pace::Loading).map(|why| (Remedy::Refit, why));
+    if let Some((remedy, why)) = why_renew(index, &stats)?.or_else(learning) {
         return Ok(is_first.then_some((Task::Renew(remedy), why)));
     }
     let Some(prepared) = index.fitted_model() else { return Ok(None) };

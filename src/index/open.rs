@@ -273,6 +273,11 @@ impl<'a> Index<'a> {
         self.directory().stats()
     }
 
+    /// Those with a vector, and those without.
+    pub fn row_counts(&self) -> Result<[u64; 2], Superseded> {
+        Ok([self.stats()?.rows_with_vectors(), self.directory().entry(List::Null)?.stats.present.into()])
+    }
+
     pub fn filters(&self) -> Result<&Filters, Superseded> {
         if let Some(filters) = self.generation.filters.get() {
             return Ok(filters);

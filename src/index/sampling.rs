@@ -119,7 +119,8 @@ pub struct Sampled {
 
 impl Sampled {
     pub fn scan(source: &mut dyn Source, options: &FitOptions, dimensions: Option<usize>, purpose: Purpose) -> Self {
-        let mut summary = TableSummary::new(if purpose == Purpose::Fit { options.clusters } else { Some(0) });
+        let mut summary =
+            TableSummary::new(if purpose == Purpose::Fit { options.clusters } else { Some(0) }, &options.metric);
         let (mut sorter, mut single, mut labels) =
             (Sorter::new(eighths_of_memory(SAMPLE_EIGHTHS)), Vec::new(), Vec::new());
         source.scan(&options.metric, dimensions, &mut |SourceRow { vector, cluster: label, .. }| {
@@ -136,6 +137,9 @@ impl Sampled {
                 sorter.push(hash, &[pack(row, &mut single)]);
             }
         });
+        if purpose == Purpose::Fit && summary.rows() > 0 {
+            options.covariance.check_size(options.clusters.unwrap_or(1), summary.expanded_dimensions()).or_raise();
+        }
         let ahead = sorter.pop().map(|(hash, bytes)| (hash, bytes.to_vec()));
         let rows = Shuffled { sorter, cutoff: summary.cutoff(), dimensions: summary.dimensions(), ahead };
         Self { summary, labels, rows }
@@ -143,8 +147,9 @@ impl Sampled {
 
     /// Takes the next `count` rows, and keeps as many as memory allows.
     fn take(&mut self, count: usize, origin: Origin) -> Queries {
-        let room = (eighths_of_memory(QUERIES_EIGHTHS) / (size_of::<f32>() * self.summary.dimensions().max(1)))
-            .max(MIN_KEPT_QUERIES);
+        let room = (eighths_of_memory(QUERIES_EIGHTHS)
+            / (size_of::<f32>() * self.summary.expanded_dimensions().max(1)))
+        .max(MIN_KEPT_QUERIES);
         let taken = std::iter::from_fn(|| self.rows.advance()).take(count).enumerate();
         Queries { packed: taken.filter_map(|(i, (bytes, _))| (i < room).then_some(bytes)).collect(), origin }
     }
@@ -188,7 +193,7 @@ impl Sampled {
             None => SLACK * used > wanted && self.labels.len() <= SLACK * wanted,
         };
         let clusters = options.clusters.unwrap_or(self.labels.len());
-        let fits = options.covariance.check_size(clusters, self.summary.dimensions()).is_ok();
+        let fits = options.covariance.check_size(clusters, self.summary.expanded_dimensions()).is_ok();
         let most_are_labelled = 2 * self.labels.iter().sum::<u64>() > self.summary.rows();
         (plausible && fits && most_are_labelled).then_some(clusters)
     }
@@ -203,7 +208,7 @@ impl Sampled {
     ) -> Option<(Model, Queries)> {
         /// So many values are kept of the rows that are held out, 4 MB, to try the labels on.
         const TRIED_VALUES: usize = 1 << 19;
-        let (mut tried, room) = (Vec::new(), TRIED_VALUES / self.summary.dimensions());
+        let (mut tried, room) = (Vec::new(), TRIED_VALUES / self.summary.expanded_dimensions());
         let (queries, bound) = (self.held_out(clusters), self.summary.held_out_bound(clusters));
         let mut from_labels = ModelFromLabels::new(options, clusters, &self.summary, &mut self.rows);
         source.scan(&options.metric, Some(self.summary.dimensions()), &mut |row| {

@@ -4,16 +4,15 @@ use dbin_core::encoder::Encoder;
 use dbin_core::format::code::{IndexEntry, Tid};
 use dbin_core::metric::Metric;
 use dbin_core::transform::Transform;
-use pgrx::pg_sys::Oid;
 
 use super::filters::{FilterSample, Filters};
-use crate::pg::build_scan::{BuildScan, index_types};
+use super::key::{Form, Key};
+use crate::pg::build_scan::BuildScan;
 use crate::pg::datum::Value;
-use crate::pg::error::{Code, fail};
 use crate::pg::relation::{Lock, Relation};
-use crate::pg::syscache::type_name;
 use crate::pg::tid::show_tid;
-use crate::pg::vector::{VectorError, VectorType, check};
+use crate::pg::toast::Detoaster;
+use crate::pg::vector::VectorError;
 
 #[derive(Clone, Copy, Default)]
 pub struct SourceRow<'r> {
@@ -47,14 +46,6 @@ pub trait Source {
     }
 }
 
-pub(super) fn wrong_type(what: String, type_oid: Oid) -> ! {
-    fail(
-        Code::ERRCODE_DATATYPE_MISMATCH,
-        format!("{what} has type {}", type_name(type_oid)),
-        "Use one column of a numeric array, vector or halfvec, or several numeric columns.",
-    )
-}
-
 /// With several columns, each is one element.
 pub(super) fn raise_in_columns(error: VectorError, names: &[String], tid: Option<Tid>) -> ! {
     let column = if names.len() > 1 { error.element().and_then(|i| names.get(i)) } else { names.first() };
@@ -65,32 +56,42 @@ pub(super) fn raise_in_columns(error: VectorError, names: &[String], tid: Option
 /// Reads the values of an index's key.
 pub struct KeyReader<'a> {
     index: &'a Relation,
-    pub vector_type: VectorType,
+    form: Form,
     pub dimensions: Option<usize>,
     values: Vec<f64>,
 }
 
 impl<'a> KeyReader<'a> {
     pub fn new(index: &'a Relation, dimensions: Option<usize>) -> Self {
-        let key = index_types(index).next().expect("an index has a key");
-        let vector_type =
-            VectorType::of(key).unwrap_or_else(|| wrong_type(format!("the key of index \"{}\"", index.name()), key));
-        Self { index, vector_type, dimensions, values: Vec::new() }
+        Self { index, form: Form::stored(index), dimensions, values: Vec::new() }
     }
 
-    /// `None` for NULL and for a vector that `metric` does not admit.
-    pub fn read(&mut self, key: Option<Value>, metric: &Metric, tid: Option<Tid>) -> Option<&[f64]> {
-        if let Err(error) =
-            self.vector_type.read(key?, &mut self.values).and_then(|()| check(&self.values, self.dimensions))
-        {
+    pub fn detoaster(&self) -> Detoaster {
+        Detoaster::new(self.form.vector_type())
+    }
+
+    /// `values` begin with those of the key. `None` if the row has no vector.
+    pub fn read_any<'v>(
+        &mut self,
+        values: impl Iterator<Item = Option<Value<'v>>>,
+        tid: Option<Tid>,
+    ) -> Option<&[f64]> {
+        if let Err(error) = self.form.read(values, self.dimensions, &mut self.values)? {
             self.raise(error, tid);
         }
         self.dimensions = Some(self.values.len());
-        metric.admits(&self.values).then_some(&self.values)
+        Some(&self.values)
+    }
+
+    /// The same, and `None` too for a vector that `metric` does not admit.
+    pub fn read(&mut self, values: &[Option<Value>], metric: &Metric, tid: Option<Tid>) -> Option<&[f64]> {
+        self.read_any(values.iter().copied(), tid).filter(|vector| metric.admits(vector))
     }
 
     pub fn raise(&self, error: VectorError, tid: Option<Tid>) -> ! {
-        let names = self.index.key_names(&Relation::open(self.index.table(), Lock::Read));
+        let mut names = self.index.key_names(&Relation::open(self.index.table(), Lock::Read));
+        // An expression among plain columns may have any number of them.
+        names.retain(|_| self.form.spread().is_none() || Key::of(self.index).columns.is_some());
         match error {
             VectorError::Length { found, expected } => {
                 raise_in_columns(VectorError::RowLength { found, expected }, &names, tid)
@@ -127,8 +128,9 @@ impl Source for IndexedRows<'_> {
         let mut reader = KeyReader::new(self.scan.index, dimensions);
         self.live = self.scan.run(&mut |tid, values| {
             self.filter_sample.iter_mut().for_each(|sample| sample.observe(tid, values));
-            let cluster = self.labelled.then(|| values[1]?.to_integer()?.try_into().ok()).flatten();
-            visit(SourceRow { tid, vector: reader.read(values[0], metric, Some(tid)), cluster, values });
+            let cluster =
+                self.labelled.then(|| values[self.scan.index.key_width()]?.to_integer()?.try_into().ok()).flatten();
+            visit(SourceRow { tid, vector: reader.read(values, metric, Some(tid)), cluster, values });
         });
     }
 }

@@ -39,7 +39,7 @@ pub fn search_table(scan: BuildScan, request: Request, mut distance: impl FnMut(
 pub struct Vectors<'a> {
     table: &'a Relation,
     pub fetcher: Fetcher<'a>,
-    key: Getter,
+    keys: Vec<Getter>,
     column: Option<i16>,
     reader: KeyReader<'a>,
     temp: TempContext,
@@ -53,13 +53,13 @@ pub struct Vectors<'a> {
 
 impl<'a> Vectors<'a> {
     pub fn new(table: &'a Relation, index: &'a Relation, snapshot: Snapshot<'a>) -> Self {
-        let (fetcher, key, reader) =
-            (Fetcher::new(table, snapshot), Getter::key_of(index), KeyReader::new(index, None));
-        let (temp, detoaster) = (TempContext::new(), Detoaster::new(reader.vector_type));
+        let (fetcher, keys, reader) =
+            (Fetcher::new(table, snapshot), Getter::keys_of(index), KeyReader::new(index, None));
+        let (temp, detoaster) = (TempContext::new(), reader.detoaster());
         Self {
             table,
             fetcher,
-            key,
+            keys,
             column: index.plain_key(),
             reader,
             temp,
@@ -72,15 +72,17 @@ impl<'a> Vectors<'a> {
 
     /// Maps the vector of the row's visible version. `None` if no version is visible, or it has no vector that the metric admits.
     pub fn map<R>(&mut self, tid: Tid, metric: &Metric, work: impl FnOnce(&[f64]) -> R) -> Option<R> {
-        let Self { table, fetcher, key, reader, temp, detoaster, policy, earlier, counted_in, .. } = self;
+        let Self { table, fetcher, keys, reader, temp, detoaster, policy, earlier, counted_in, .. } = self;
         let (snapshot, version) = (fetcher.snapshot(), fetcher.fetch(tid));
         counted_in.inspect(|index| note_entry(index, version.is_some()));
         let version = version.filter(|version| {
             policy.is_none_or(|policy| policy.allows(table.oid(), version.tid()))
                 && earlier.as_ref().is_none_or(|earlier| earlier.saw(*version, snapshot))
         })?;
-        let key = key.get(version).map(|key| detoaster.flatten(key));
-        temp.run(|_| reader.read(key, metric, Some(version.tid())).map(work))
+        let (first, others) = keys.split_first_mut().expect("an index has a key");
+        let first = first.get(version).map(|key| detoaster.flatten(key));
+        let values = [first].into_iter().chain(others.iter_mut().map(|key| key.get(version)));
+        temp.run(|_| reader.read_any(values, Some(version.tid())).filter(|vector| metric.admits(vector)).map(work))
     }
 
     /// A hint that these rows are about to be read.

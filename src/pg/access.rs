@@ -74,7 +74,7 @@ impl Right {
         // SAFETY: catalog lookups.
         unsafe {
             let user = pg_sys::GetUserId();
-            #[cfg(feature = "pg18")]
+            #[cfg(any(feature = "pg17", feature = "pg18"))]
             if matches!(self, Self::Maintain)
                 && pg_sys::pg_class_aclcheck(relation, user, pg_sys::ACL_MAINTAIN.into()) == ACLCHECK_OK
             {
@@ -92,7 +92,7 @@ pub fn require(right: Right, relation: Oid) {
     let Some(name) = relation_name(relation) else { missing(relation) };
     if !right.is_held(relation) {
         let hint = match right {
-            Right::Maintain if cfg!(feature = "pg18") => "Ask its owner to run this, or to grant MAINTAIN on it.",
+            Right::Maintain if cfg!(any(feature = "pg17", feature = "pg18")) => "Ask its owner to run this, or to grant MAINTAIN on it.",
             _ => "Ask its owner to run this.",
         };
         fail(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, format!("must be owner of \"{name}\""), hint);

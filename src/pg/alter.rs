@@ -76,7 +76,7 @@ pub fn check_dropped_column(table: Oid, column: &str, marker: &str) {
                  LEFT JOIN pg_class i ON i.oid = indexrelid LEFT JOIN pg_am m ON m.oid = relam
                  WHERE attrelid IN (SELECT $1::oid UNION SELECT relid::oid FROM pg_partition_tree($1)) AND attname = $2::name
                    AND classid <> 'pg_attrdef'::regclass AND (conname = $3::name OR contype = 'n') IS NOT TRUE
-                   AND (indkey::text = attnum::text AND NOT indisunique OR amname = 'dbin' AND indkey[1] = attnum) IS NOT TRUE
+                   AND (indkey::text = attnum::text AND NOT indisunique OR amname = 'dbin' AND indkey[indnkeyatts] = attnum) IS NOT TRUE
                  ORDER BY 1";
     if let Some([dependant]) = catalog::query(query, &fields![table, column, marker]).first() {
         let message = format!("{dependant} depends on column \"{column}\"");

@@ -91,7 +91,12 @@ impl Element for i32 {
     const TYPE: Oid = pg_sys::INT4OID;
 }
 
-impl Value<'_> {
+impl<'v> Value<'v> {
+    /// For an array.
+    pub fn elements(self, memory: Memory<'v>) -> Vec<Option<Self>> {
+        Array::of(self, memory).elements()
+    }
+
     /// For an array.
     pub fn has_null_element(self) -> bool {
         Memory::with_current(|memory| Array::of(self, memory).has_nulls())
@@ -99,7 +104,7 @@ impl Value<'_> {
 
     /// For an array.
     pub fn map_elements<R>(self, work: impl FnMut(Option<Value>) -> R) -> Vec<R> {
-        Memory::with_current(|memory| Array::of(self, memory).elements().into_iter().map(work).collect())
+        Memory::with_current(|memory| Value::elements(self, memory).into_iter().map(work).collect())
     }
 
     /// For an array: its elements as psql would show them.

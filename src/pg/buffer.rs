@@ -164,10 +164,10 @@ impl<'a> File<'a> {
     /// Under `old_snapshot_threshold`, which ended with PostgreSQL 16, rows may be removed although a snapshot sees them.
     /// This refuses a snapshot that is so old, if one of the `blocks`, which any removal changes, has changed since.
     pub fn check_age(self, snapshot: Snapshot, blocks: impl Iterator<Item = BlockNumber>) {
-        #[cfg(feature = "pg18")]
+        #[cfg(any(feature = "pg17", feature = "pg18"))]
         let _ = (snapshot, blocks);
         // SAFETY: a setting, a pinned buffer and a live snapshot.
-        #[cfg(not(feature = "pg18"))]
+        #[cfg(not(any(feature = "pg17", feature = "pg18")))]
         unsafe {
             let (mut blocks, taken_at) = (blocks, snapshot.data().lsn);
             let has_changed = |block| pg_sys::BufferGetLSNAtomic(self.pin(block).share().buffer()) > taken_at;

@@ -62,7 +62,7 @@ impl<'c> Arguments<'c> for Option<Value<'c>> {
 /// For an argument whose type matters even when it is NULL.
 pub struct Typed<'c> {
     pub type_oid: Oid,
-    value: Option<Value<'c>>,
+    pub value: Option<Value<'c>>,
 }
 
 impl<'c> Arguments<'c> for Typed<'c> {
@@ -137,7 +137,7 @@ impl<'c> Call<'c> {
         T::take(self)
     }
 
-    /// For a last argument, which the function lacks until `ALTER EXTENSION dbin UPDATE` has added it.
+    /// For one of the last arguments, which the function lacks until `ALTER EXTENSION dbin UPDATE` has added it.
     pub fn next_if_declared<T>(&self) -> Option<T>
     where
         Option<T>: Arguments<'c>,

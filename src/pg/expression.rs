@@ -12,11 +12,13 @@ use pgrx::pg_sys::{self, List, Node, NodeTag, Oid};
 use rustc_hash::FxHashMap;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::access::require_select;
 use super::datum::Value;
 use super::guard::{guard, unless_unwinding};
 use super::heap::Row;
+use super::key_shape::Parts;
 use super::memory::outside_temp;
-use super::nodes;
+use super::nodes::{self, Expr};
 use super::owner::as_owner;
 use super::relation::{Column, Lock, Relation};
 use super::syscache::is_compiled;
@@ -26,6 +28,7 @@ struct Outline {
     key_columns: Vec<i16>,
     predicate_columns: Vec<i16>,
     key_has_user_code: bool,
+    parts: Option<Parts>,
 }
 
 thread_local! {
@@ -89,7 +92,6 @@ impl Relation {
     fn outline(&self) -> Rc<Outline> {
         /// They are all forgotten at so many, since none is when its index goes.
         const REMEMBERED: usize = 4_096;
-        let column = self.index_columns()[0];
         // SAFETY: an index has its row, of `t_len` bytes.
         let name = xxh3_64(unsafe {
             let row = &*(*self.raw()).rd_indextuple;
@@ -101,10 +103,15 @@ impl Relation {
         let (key, predicate) = (self.stored_expressions(), self.stored_predicate());
         // SAFETY: both are lists of expressions. This caller holds nothing to drop yet.
         let outline = Rc::new(unsafe {
+            let key_has_user_code = pg_sys::expression_tree_walker(key.cast(), Some(has_user_code), null_mut());
+            let expressions = nodes::pointers::<Node>(key);
+            let mut in_order = expressions.iter().map(|&expression| nodes::columns_in(expression));
+            let columns = |&number: &i16| if number == 0 { in_order.next().unwrap_or_default() } else { vec![number] };
             Outline {
-                key_has_user_code: pg_sys::expression_tree_walker(key.cast(), Some(has_user_code), null_mut()),
-                key_columns: if column == 0 { nodes::columns_in(key) } else { vec![column] },
+                key_has_user_code,
+                key_columns: self.index_columns()[..self.key_width()].iter().flat_map(columns).collect(),
                 predicate_columns: nodes::columns_in(predicate),
+                parts: expressions.first().filter(|_| self.key_width() == 1).and_then(|&own| Parts::of(Expr::new(own))),
             }
         });
         OUTLINES.with_borrow_mut(|known| {
@@ -121,7 +128,19 @@ impl Relation {
         self.outline().key_columns.clone()
     }
 
-    /// Their names in the `table`.
+    /// `None` unless its key is a call that packs values into an array.
+    pub fn key_parts(&self) -> Option<Parts> {
+        self.index_columns().contains(&0).then(|| self.outline().parts.clone()).flatten()
+    }
+
+    /// Before its key is computed from values of the caller's choosing: only a reader of the `table` may run its owner's code.
+    pub fn check_may_evaluate(&self, table: &Relation) {
+        if self.outline().key_has_user_code {
+            require_select(table, &self.key_columns());
+        }
+    }
+
+    /// The names of the key's columns in the `table`.
     pub fn key_names(&self, table: &Relation) -> Vec<String> {
         self.key_columns().into_iter().filter_map(|number| Some(table.column(number)?.name)).collect()
     }
@@ -199,10 +218,11 @@ pub enum Getter {
 }
 
 impl Getter {
-    pub fn key_of(index: &Relation) -> Self {
-        let column = index.index_columns()[0];
-        if column != 0 {
-            return Self::Stored(column);
+    /// One for each column of an index's key.
+    pub fn keys_of(index: &Relation) -> Vec<Self> {
+        let columns = &index.index_columns()[..index.key_width()];
+        if !columns.contains(&0) {
+            return columns.iter().copied().map(Self::Stored).collect();
         }
         // An index has its table's owner.
         let owner = index.outline().key_has_user_code.then(|| index.owner());
@@ -213,7 +233,9 @@ impl Getter {
             } else {
                 pg_sys::RelationGetIndexExpressions(index.raw())
             };
-            Self::Computed(Program::new(nodes::pointers(list)[0], owner))
+            let mut programs = nodes::pointers(list).into_iter().map(|own| Self::Computed(Program::new(own, owner)));
+            let getter = |&number: &i16| if number == 0 { programs.next() } else { Some(Self::Stored(number)) };
+            columns.iter().filter_map(getter).collect()
         }
     }
 

@@ -21,6 +21,7 @@ guarded! {
     fn PredicateLockRelation(relation: Relation, snapshot: Snapshot);
     fn TransferPredicateLocksToHeapRelation(relation: Relation);
     fn find_all_inheritors(parent: Oid, lock: LOCKMODE, parent_counts: *mut *mut List) -> *mut List;
+    fn get_partition_ancestors(partition: Oid) -> *mut List;
     fn GetFreeIndexPage(relation: Relation) -> BlockNumber;
     fn RecordFreeIndexPage(relation: Relation, block: BlockNumber);
     fn IndexFreeSpaceMapVacuum(relation: Relation);

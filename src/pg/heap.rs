@@ -89,6 +89,18 @@ impl Drop for Slot {
     }
 }
 
+/// Shows `work` a row of the table that is stored nowhere. There is a field for each column, dropped ones included.
+pub fn with_row<R>(table: &Relation, fields: &[Option<Value>], work: impl FnOnce(Row) -> R) -> R {
+    let (values, nulls) = table.descriptor().checked(fields);
+    // SAFETY: the slot has room for the fields, which fit its descriptor and outlive it.
+    unsafe {
+        let slot = Slot(pg_sys::MakeSingleTupleTableSlot(table.descriptor().raw(), &raw const pg_sys::TTSOpsVirtual));
+        (*slot.0).tts_values.copy_from(values.as_ptr(), values.len());
+        (*slot.0).tts_isnull.copy_from(nulls.as_ptr(), nulls.len());
+        work(Row::new(pg_sys::ExecStoreVirtualTuple(slot.0)))
+    }
+}
+
 /// Visits the rows that `snapshot` sees, in stored order. What `visit` allocates in PostgreSQL lasts for one row.
 pub fn scan(table: &Relation, snapshot: Snapshot, mut visit: impl FnMut(Row)) {
     assert!(table.kind().has_rows());
@@ -150,7 +162,11 @@ impl<'s> Fetcher<'s> {
         }
         tids.iter().for_each(|&tid| self.check_block(tid));
         items::expect(File::main(&self.table), tids.iter().map(|&tid| tid::item_of(tid)), 0);
-        let Some(column) = column.filter(|_| self.table.class().reltoastrelid != Oid::INVALID) else { return };
+        let Some(column) =
+            column.filter(|_| self.table.class().reltoastrelid != Oid::INVALID && detoaster.has_vectors())
+        else {
+            return;
+        };
         // Vectors have one size, so if one is in its row the others are too, as a rule.
         let pointers = tids.iter().map_while(|&tid| match self.fetch(tid).and_then(|row| row.get(column)) {
             Some(value) => detoaster.pointer_of(value).map(Some),

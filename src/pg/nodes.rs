@@ -82,6 +82,7 @@ tagged! {
     AggPath: T_AggPath, IndexScan: T_IndexScan, ProjectSetPath: T_ProjectSetPath,
     GroupPath: T_GroupPath, UpperUniquePath: T_UpperUniquePath, GatherMergePath: T_GatherMergePath,
     SubqueryScanState: T_SubqueryScanState, TriggerData: T_TriggerData,
+    FuncExpr: T_FuncExpr, ArrayExpr: T_ArrayExpr, RowExpr: T_RowExpr, ConvertRowtypeExpr: T_ConvertRowtypeExpr,
 }
 
 /// A node of zeros but for its tag, in the current memory context.

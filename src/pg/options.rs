@@ -15,6 +15,10 @@ pub struct Options {
     pub seed: i32,
     /// `auto_maintain` is off.
     pub is_manual: bool,
+    /// `dbin_build` made it, without a rewrite.
+    pub is_from_build: bool,
+    /// Those that it has of other kinds of index.
+    pub ignored: Vec<&'static str>,
     pub covariance: Option<String>,
     pub weights: Option<String>,
     pub matrix: Option<String>,
@@ -28,16 +32,21 @@ const TEXTS: [(&CStr, &CStr); 4] = [
     (c"calibrated_on", c"The table and column last given to dbin_calibrate."),
 ];
 
+/// Those of pgvector's indexes, which frameworks write unasked.
+const IGNORED: [&CStr; 3] = [c"m", c"ef_construction", c"lists"];
+
 #[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C)]
 struct Stored {
     length: i32,
     clusters: i32,
     seed: i32,
-    /// A `bool` in its first byte.
+    /// Each has a `bool` in its first byte.
     auto_maintain: [u8; 4],
+    from_build: [u8; 4],
     /// Offsets from the start of this struct; 0 for an option that is not set.
     texts: [i32; TEXTS.len()],
+    ignored: [i32; IGNORED.len()],
 }
 
 static KIND: OnceLock<pg_sys::relopt_kind::Type> = OnceLock::new();
@@ -68,7 +77,9 @@ pub fn register() {
         );
         let description = c"Lets a background worker maintain the index.";
         pg_sys::add_bool_reloption(kind, c"auto_maintain".as_ptr(), description.as_ptr(), true, lock);
-        for (name, description) in TEXTS {
+        let description = c"Lets dbin_build replace the index, and dbin_drop remove it.";
+        pg_sys::add_bool_reloption(kind, c"from_build".as_ptr(), description.as_ptr(), false, lock);
+        for (name, description) in TEXTS.into_iter().chain(IGNORED.map(|name| (name, c"It is ignored."))) {
             pg_sys::add_string_reloption(kind, name.as_ptr(), description.as_ptr(), std::ptr::null(), None, lock);
         }
         kind
@@ -79,8 +90,10 @@ pub fn register() {
 /// `given` is the argument of an `amoptions` call.
 pub unsafe fn parse(given: Datum, validate: bool) -> *mut pg_sys::bytea {
     let numbers = [c"clusters", c"seed"].map(|name| (name, relopt_type::RELOPT_TYPE_INT));
-    let all = numbers.into_iter().chain([(c"auto_maintain", relopt_type::RELOPT_TYPE_BOOL)]);
-    let all = all.chain(TEXTS.map(|(name, _)| (name, relopt_type::RELOPT_TYPE_STRING)));
+    let all =
+        numbers.into_iter().chain([c"auto_maintain", c"from_build"].map(|name| (name, relopt_type::RELOPT_TYPE_BOOL)));
+    let texts = TEXTS.map(|(name, _)| name).into_iter().chain(IGNORED);
+    let all = all.chain(texts.map(|name| (name, relopt_type::RELOPT_TYPE_STRING)));
     let entry = |(field, (name, opttype)): (i32, (&CStr, _))| {
         let mut entry = pg_sys::relopt_parse_elt::default();
         (entry.optname, entry.opttype, entry.offset) = (name.as_ptr(), opttype, size_of::<i32>() as i32 * field);
@@ -119,6 +132,9 @@ impl Options {
         let (clusters, seed) = ((stored.clusters > 0).then_some(stored.clusters as usize), stored.seed);
         let [covariance, weights, matrix, calibrated_on] =
             stored.texts.map(|offset| Some(offset).filter(|offset| *offset > 0).and_then(text));
-        Self { clusters, seed, is_manual: stored.auto_maintain[0] == 0, covariance, weights, matrix, calibrated_on }
+        let ignored = IGNORED.into_iter().zip(stored.ignored).filter(|(_, offset)| *offset > 0);
+        let ignored = ignored.filter_map(|(name, _)| name.to_str().ok()).collect();
+        let (is_manual, is_from_build) = (stored.auto_maintain[0] == 0, stored.from_build[0] != 0);
+        Self { clusters, seed, is_manual, is_from_build, ignored, covariance, weights, matrix, calibrated_on }
     }
 }

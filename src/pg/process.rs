@@ -120,6 +120,12 @@ pub(super) fn running_processes() -> usize {
     }
 }
 
+/// It changes with each command of this transaction that has written.
+pub fn command_id() -> u32 {
+    // SAFETY: it only reads this backend's counter.
+    unsafe { pg_sys::GetCurrentCommandId(false) }
+}
+
 pub(super) fn parallel_maintenance_workers() -> usize {
     // SAFETY: a setting, read on the backend's thread.
     unsafe { pg_sys::max_parallel_maintenance_workers as usize }

@@ -18,6 +18,8 @@ pub enum Lock {
     Read = pg_sys::AccessShareLock as i32,
     /// Keeps out VACUUM, DDL and other maintenance, but neither readers nor writers.
     Maintain = pg_sys::ShareUpdateExclusiveLock as i32,
+    /// Keeps out writers, as CREATE INDEX does.
+    Share = pg_sys::ShareLock as i32,
     Exclusive = pg_sys::AccessExclusiveLock as i32,
 }
 
@@ -69,9 +71,24 @@ pub struct Column {
     pub number: i16,
     pub name: String,
     pub type_oid: Oid,
+    pub collation: Oid,
     pub is_generated: bool,
-
     pub is_not_null: bool,
+}
+
+impl Column {
+    pub(super) fn of(descriptor: Descriptor, number: i16) -> Option<Self> {
+        let found = descriptor.attribute(number)?;
+        Some(Self {
+            number,
+            // SAFETY: a name ends in a zero byte.
+            name: unsafe { from_server(found.attname.data.as_ptr()) },
+            type_oid: found.atttypid,
+            collation: found.attcollation,
+            is_generated: found.attgenerated != 0,
+            is_not_null: found.attnotnull,
+        })
+    }
 }
 
 /// A reference to an open relation. Its lock is kept until the transaction ends.
@@ -137,9 +154,31 @@ impl Relation {
         unsafe { self.data().rd_index.as_ref() }.expect("an index")
     }
 
-    /// For an index: the column that is its key, unless that is an expression.
+    /// For an index: the column that is its key, unless that is an expression or has several.
     pub fn plain_key(&self) -> Option<i16> {
-        self.index_columns().first().copied().filter(|column| *column > 0)
+        self.index_columns().first().copied().filter(|column| *column > 0 && self.key_width() == 1)
+    }
+
+    /// For an index: how many of its columns are its key. The rest are included ones.
+    pub fn key_width(&self) -> usize {
+        self.index_row().indnkeyatts as usize
+    }
+
+    /// The type and the collation of each of those.
+    pub fn key_types(&self) -> Vec<(Oid, Oid)> {
+        let columns = (1..=self.key_width() as i16).filter_map(|number| self.descriptor().attribute(number));
+        columns.map(|column| (column.atttypid, column.attcollation)).collect()
+    }
+
+    pub fn included_columns(&self) -> &[i16] {
+        &self.index_columns()[self.key_width()..]
+    }
+
+    /// Whether it is this relation, or a partition of it at any depth.
+    pub fn is_within(&self, whole: Oid) -> bool {
+        // SAFETY: returns a fresh list of OIDs.
+        self.oid() == whole
+            || self.is_partition() && unsafe { nodes::oids(ffi::get_partition_ancestors(self.oid())) }.contains(&whole)
     }
 
     pub fn oid(&self) -> Oid {
@@ -163,6 +202,10 @@ impl Relation {
     /// Quoted for use in SQL.
     pub fn schema(&self) -> String {
         schema_name(self.class().relnamespace)
+    }
+
+    pub fn row_type(&self) -> Oid {
+        self.class().reltype
     }
 
     pub fn owner(&self) -> Oid {
@@ -224,15 +267,7 @@ impl Relation {
 
     /// `None` for a dropped column or a system column.
     pub fn column(&self, number: i16) -> Option<Column> {
-        let found = self.descriptor().attribute(number)?;
-        Some(Column {
-            number,
-            // SAFETY: a name ends in a zero byte.
-            name: unsafe { from_server(found.attname.data.as_ptr()) },
-            type_oid: found.atttypid,
-            is_generated: found.attgenerated != 0,
-            is_not_null: found.attnotnull,
-        })
+        Column::of(self.descriptor(), number)
     }
 
     /// Whether the column is generated when it is read.
@@ -264,7 +299,25 @@ impl Relation {
         self.indexes()
             .into_iter()
             .find_map(primary)
-            .map_or(Vec::new(), |index| index.index_columns()[..index.index_row().indnkeyatts as usize].to_vec())
+            .map_or(Vec::new(), |index| index.index_columns()[..index.key_width()].to_vec())
+    }
+
+    /// The columns of each unique index that covers all rows, the primary key first.
+    pub fn unique_keys(&self) -> Vec<Vec<i16>> {
+        let mut indexes: Vec<Self> =
+            self.indexes().into_iter().filter_map(|oid| Self::try_open(oid, Lock::Read)).collect();
+        // SAFETY: an index has its row in `pg_index`.
+        let is_whole = |index: &Self| unsafe {
+            pg_sys::heap_attisnull(
+                index.data().rd_indextuple,
+                pg_sys::Anum_pg_index_indpred as i32,
+                std::ptr::null_mut(),
+            )
+        };
+        indexes.retain(|index| index.index_row().indisunique && index.is_valid() && is_whole(index));
+        indexes.sort_by_key(|index| !index.index_row().indisprimary);
+        let keys = indexes.iter().map(|index| index.index_columns()[..index.key_width()].to_vec());
+        keys.filter(|key| !key.contains(&0)).collect()
     }
 
     /// The first column in the CHECK constraint of this name.
@@ -318,13 +371,14 @@ impl Relation {
         self.index_row().indisvalid
     }
 
-    /// Calls the first support function of this index's operator class, which takes no argument and returns text.
-    /// A snapshot must be active.
-    pub fn support_text(&self) -> String {
+    /// Calls the first support function of the operator class at this `place` in the index's key, which takes no argument and
+    /// returns text. A snapshot must be active.
+    pub fn support_text(&self, place: usize) -> String {
+        assert!(place < self.key_width());
         // SAFETY: it is an index with such a function, and the result's type is looked up.
         unsafe {
             assert!((*self.0).rd_indam.as_ref().is_some_and(|method| method.amsupport > 0));
-            let function = pg_sys::index_getprocid(self.0, 1, 1);
+            let function = pg_sys::index_getprocid(self.0, place as i16 + 1, 1);
             if function == Oid::INVALID || pg_sys::get_func_nargs(function) != 0 {
                 return String::new();
             }

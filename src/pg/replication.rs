@@ -27,9 +27,8 @@ pub fn has_key_without(table: &Relation, column: Option<i16>) -> bool {
     };
     let keys: Vec<_> =
         table.indexes().into_iter().filter_map(|oid| Relation::try_open(oid, Lock::Read)).filter(is_key).collect();
-    let has_column = |key: &Relation| {
-        column.is_some_and(|column| key.index_columns()[..key.index_row().indnkeyatts as usize].contains(&column))
-    };
+    let has_column =
+        |key: &Relation| column.is_some_and(|column| key.index_columns()[..key.key_width()].contains(&column));
     !keys.is_empty() && !keys.iter().any(has_column)
 }
 

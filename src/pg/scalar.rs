@@ -6,7 +6,7 @@ use super::datum::Value;
 use super::syscache::base_type;
 
 const MICROSECONDS: i64 = 1_000_000;
-const DAY: i64 = 24 * 3_600 * MICROSECONDS;
+pub(super) const DAY: i64 = 24 * 3_600 * MICROSECONDS;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ScalarType {

@@ -26,6 +26,9 @@ lookups! {
     pub fn function_of_operator(operator: Oid) -> Oid = get_opcode;
     pub(super) fn schema_of_function(function: Oid) -> Oid = get_func_namespace;
     pub(super) fn is_deterministic(collation: Oid) -> bool = get_collation_isdeterministic;
+    /// A domain over one counts too.
+    pub(super) fn is_row_type(type_oid: Oid) -> bool = type_is_rowtype;
+    fn type_category(type_oid: Oid) -> c_char = TypeCategory;
     /// 0 if there is no such relation.
     pub(super) fn relkind(relation: Oid) -> c_char = get_rel_relkind;
     fn element_or_invalid(type_oid: Oid) -> Oid = get_element_type;
@@ -38,8 +41,12 @@ fn valid(oid: Oid) -> Option<Oid> {
 }
 
 /// `None` for a type that is not an array.
-pub(super) fn element_type(type_oid: Oid) -> Option<Oid> {
+pub fn element_type(type_oid: Oid) -> Option<Oid> {
     valid(element_or_invalid(type_oid))
+}
+
+pub(super) fn is_string_or_enum(type_oid: Oid) -> bool {
+    matches!(type_category(type_oid) as u8, pg_sys::TYPCATEGORY_STRING | pg_sys::TYPCATEGORY_ENUM)
 }
 
 pub fn table_of_row_type(type_oid: Oid) -> Option<Oid> {

@@ -70,14 +70,19 @@ impl OwnedVector {
 
 /// Keeps relations open, so it should not outlive the work on one batch of rows.
 pub struct Detoaster {
-    vector_type: VectorType,
+    /// `None` for values that are no vectors, which it leaves as they are.
+    vector_type: Option<VectorType>,
     chunks: Option<Chunks>,
     last: OwnedVector,
 }
 
 impl Detoaster {
-    pub fn new(vector_type: VectorType) -> Self {
+    pub fn new(vector_type: Option<VectorType>) -> Self {
         Self { vector_type, chunks: None, last: OwnedVector { words: Vec::new(), type_oid: Oid::INVALID } }
+    }
+
+    pub(super) fn has_vectors(&self) -> bool {
+        self.vector_type.is_some()
     }
 
     /// The same vector, in memory if it was out of line and not compressed.
@@ -96,7 +101,7 @@ impl Detoaster {
         const MAX_BYTES: u32 = 1 << 20;
         /// Before the pointer come a header byte and a tag.
         const POINTER_OFFSET: usize = 2;
-        self.vector_type.expect(value);
+        self.vector_type?.expect(value);
         let stored = value.datum().cast_mut_ptr::<pg_sys::varlena>();
         // SAFETY: a vector is a varlena, and one with this tag has such a pointer, unaligned.
         let pointer = unsafe {

@@ -180,29 +180,7 @@ fn read_numbers(array: &Array, number: Number, out: &mut Vec<f64>) -> Result<(),
     Ok(())
 }
 
-/// Reads `{1,2}` or `[1,2]`. Follow it with [`check`].
-pub fn parse(text: &str) -> Result<Vec<f64>, VectorError> {
-    /// Enough of the text to find the fault by.
-    const QUOTED_CHARACTERS: usize = 40;
-    let syntax = |part: &str| VectorError::Syntax(part.chars().take(QUOTED_CHARACTERS).collect());
-    // An array whose lower bound is not 1 is written [0:1]={1,2}.
-    let body = text.split_once("]=").map_or(text, |(_, body)| body).trim();
-    let inside = |open, close| body.strip_prefix(open)?.strip_suffix(close);
-    let inner = inside('{', '}').or_else(|| inside('[', ']')).ok_or_else(|| syntax(body))?.trim();
-    if inner.starts_with(['{', '[']) {
-        return Err(VectorError::Nested(
-            body.chars().filter(|c| !c.is_whitespace()).take_while(|c| "{[".contains(*c)).count(),
-        ));
-    }
-    check_length(if inner.is_empty() { 0 } else { inner.bytes().filter(|byte| *byte == b',').count() + 1 })?;
-    let number = |(index, part): (usize, &str)| match part.trim() {
-        part if part.eq_ignore_ascii_case("null") => Err(VectorError::Null(index)),
-        part => part.trim_matches('"').parse().map_err(|_| syntax(part)),
-    };
-    inner.split(',').enumerate().map(number).collect()
-}
-
-fn check_length(length: usize) -> Result<(), VectorError> {
+pub(super) fn check_length(length: usize) -> Result<(), VectorError> {
     check_dimensions(length).map_err(|_| VectorError::Size(length))
 }
 
@@ -218,7 +196,12 @@ pub fn check(values: &[f64], expected: Option<usize>) -> Result<(), VectorError>
         return Ok(());
     }
     let index = values.iter().position(|value| !sound(value)).expect("one was not counted");
-    Err(VectorError::Value(index, values[index]))
+    check_value(index, values[index])
+}
+
+/// For the element with this `index`.
+pub fn check_value(index: usize, value: f64) -> Result<(), VectorError> {
+    if value.abs() <= MAX_MAGNITUDE { Ok(()) } else { Err(VectorError::Value(index, value)) }
 }
 
 /// What is wrong with a vector. Elements count from 0.
@@ -237,6 +220,24 @@ pub enum VectorError {
     Null(usize),
     Value(usize, f64),
     Syntax(String),
+    /// It has `...` in it.
+    Abridged,
+    Json(String),
+    /// It has only numbers, for a key that has categories.
+    NeedsNames,
+    UnknownName {
+        name: String,
+        wanted: Vec<String>,
+    },
+    AbsentName {
+        name: String,
+        wanted: Vec<String>,
+    },
+    /// A column's type does not take the value.
+    Unfit {
+        part: String,
+        why: String,
+    },
 }
 
 impl VectorError {
@@ -298,7 +299,35 @@ impl VectorError {
             Self::Syntax(part) => (
                 Code::ERRCODE_INVALID_TEXT_REPRESENTATION,
                 format!("is not a vector at \"{part}\""),
-                "Write a vector as '[1,2,3]' or '{1,2,3}'.",
+                "Write a vector as '[1,2,3]' or '{1,2,3}', with one kind of separator and a point for decimals.",
+            ),
+            Self::Abridged => (
+                Code::ERRCODE_INVALID_TEXT_REPRESENTATION,
+                "has \"...\" where elements have been left out".into(),
+                "NumPy and PyTorch print long arrays that way. Send the vector's tolist() instead.",
+            ),
+            Self::Json(fault) => (
+                Code::ERRCODE_INVALID_TEXT_REPRESENTATION,
+                format!("is not valid JSON: {fault}"),
+                "Write it as '{\"age\": 30, \"city\": \"Oslo\"}', with double quotes.",
+            ),
+            Self::NeedsNames => (
+                Code::ERRCODE_DATATYPE_MISMATCH,
+                "is not in a form that can give this index's columns, which are not all numbers".into(),
+                "Give a JSON object by column name, such as '{\"age\": 30, \"city\": \"Oslo\"}', or a row.",
+            ),
+            Self::UnknownName { ref name, ref wanted } | Self::AbsentName { ref name, ref wanted } => {
+                let fault = match self {
+                    Self::AbsentName { .. } => format!("has no value for column \"{name}\""),
+                    _ => format!("has the name \"{name}\", which is not a column of the index"),
+                };
+                let hint = format!("Give each of these, with null for one that is not known: {}.", wanted.join(", "));
+                fail(Code::ERRCODE_UNDEFINED_COLUMN, format!("{subject} {fault}"), hint)
+            }
+            Self::Unfit { part, why } => (
+                Code::ERRCODE_INVALID_TEXT_REPRESENTATION,
+                format!("has a bad value for {part}: {why}"),
+                "Write it as you would in an INSERT.",
             ),
         };
         fail(code, format!("{subject} {fault}"), hint)

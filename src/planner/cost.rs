@@ -139,7 +139,7 @@ impl<'n> Costs<'_, 'n> {
 
     /// The shares of the rows that would be scored, and that lie inside.
     fn known_ball(&self, bounds: &[Clause<'n>]) -> Option<(f64, f64)> {
-        let is_own = |expression: Expr| expression.equals(self.distance.call.untyped()).then_some(());
+        let is_own = |expression: Expr| expression.equals(self.distance.call).then_some(());
         let radius = |clause: &Clause<'n>| {
             Bound::parse(clause.expression(), &is_own)?
                 .0

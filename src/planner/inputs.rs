@@ -1,11 +1,16 @@
 //! What a scan evaluates at the start of each *pass*, which is one run of the node, from its start or from a rescan.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
 use dbin_core::format::keys::Position;
+use dbin_core::metric::Metric;
 
 use super::formula::{Bound, Formula};
-use super::plan::{Limit, Order, ScanSpec};
+use super::plan::{Distance, Limit, Order, ScanSpec};
+use super::row_distance::named_index;
+use crate::index::lookup::Measure;
+use crate::index::open::Index;
 use crate::pg::executor::{Compiled, Evaluator, ScanNode};
 use crate::pg::nodes::Expr;
 use crate::pg::toast::OwnedVector;
@@ -13,7 +18,11 @@ use crate::pg::vector::VectorType;
 
 pub struct Inputs<'q> {
     query: Compiled<'q>,
-    pub vector_type: VectorType,
+    distance: Distance<'q>,
+    /// For the operator.
+    pub vector_type: Option<VectorType>,
+    /// For the function, once a pass has needed it.
+    measure: RefCell<Option<Measure>>,
     count: Option<Compiled<'q>>,
     offset: Option<Compiled<'q>>,
     order: Option<(Order<'q>, Formula<Compiled<'q>>)>,
@@ -22,8 +31,12 @@ pub struct Inputs<'q> {
 
 /// Their values.
 pub struct Pass {
-    /// As the operator takes it, and as numbers. `None` if it is NULL.
-    pub query: Option<(OwnedVector, Vec<f64>)>,
+    /// `None` if it is NULL.
+    pub query: Option<Vec<f64>>,
+    /// The same as the operator takes it.
+    pub operand: Option<OwnedVector>,
+    /// The function's.
+    metric: Option<Metric>,
     /// The LIMIT and the OFFSET together.
     pub count: Option<usize>,
     pub radius: Option<f64>,
@@ -43,7 +56,12 @@ pub struct Ranking {
 
 impl Pass {
     pub fn query(&self) -> Option<&[f64]> {
-        self.query.as_ref().map(|(_, values)| &values[..])
+        self.query.as_deref()
+    }
+
+    /// Whether its codes are for the distance that is asked for. A plan can outlive the model that it was made for.
+    pub fn suits(&self, index: &Index) -> bool {
+        self.metric.as_ref().map_or_else(|| !index.is_weighted(), |own| own == index.generation.metric())
     }
 
     pub fn rank(&self, distance: Option<f64>) -> Rank {
@@ -72,7 +90,12 @@ impl<'q> Inputs<'q> {
         let bound = |&clause: &Expr<'q>| Bound::parse(clause, &spec.as_distance())?.0.map(compile);
         Self {
             query: node.compile(spec.distance.query),
-            vector_type: VectorType::of(spec.distance.query.type_oid()).expect(CHECKED),
+            distance: spec.distance,
+            vector_type: spec
+                .distance
+                .operator()
+                .map(|_| VectorType::of(spec.distance.query.type_oid()).expect(CHECKED)),
+            measure: RefCell::default(),
             count: count.map(|count| node.compile(count.count)),
             offset: count.and_then(|count| count.offset).map(|offset| node.compile(offset)),
             order: spec.order.map(|order| (order, formula(order).expect(CHECKED))),
@@ -81,14 +104,25 @@ impl<'q> Inputs<'q> {
     }
 
     pub fn evaluate(&self, evaluator: &Evaluator) -> Rc<Pass> {
-        let query = evaluator.vector(&self.query, self.vector_type);
-        let query = query.map(|(vector, values)| (vector, values.unwrap_or_else(|error| error.raise("the query"))));
+        let (query, operand, metric) = if let Some(vector_type) = self.vector_type {
+            let (operand, query) = evaluator.vector(&self.query, vector_type).unzip();
+            (query.transpose(), operand, None)
+        } else {
+            let (mut measure, distance) = (self.measure.borrow_mut(), self.distance);
+            let Measure { metric, reader } =
+                measure.get_or_insert_with(|| Measure::of(distance.key.type_oid(), named_index(distance)));
+            let query =
+                evaluator.evaluate(&self.query).map_or(Ok(None), |own| evaluator.in_memory(|| reader.read(own)));
+            (query, None, Some(metric.clone()))
+        };
         let rows = |limit: &Option<Compiled>| Some(evaluator.evaluate(limit.as_ref()?)?.to_bigint()?.max(0) as usize);
         let number = |term: &Compiled| evaluator.evaluate(term)?.to_double();
         // No row passes a comparison with NULL.
         let radius = |bound: &Bound<Compiled>| bound.map(number).map_or(Some(f64::MIN), |bound| bound.radius());
         Rc::new(Pass {
-            query,
+            query: query.unwrap_or_else(|error| error.raise("the query")),
+            operand,
+            metric,
             count: rows(&self.count).map(|count| count.saturating_add(rows(&self.offset).unwrap_or(0))),
             radius: self.bounds.iter().filter_map(radius).reduce(f64::min),
             ranking: self.order.as_ref().map(|(Order { is_descending, nulls_first, .. }, formula)| Ranking {

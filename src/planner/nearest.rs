@@ -135,8 +135,7 @@ impl Nearest {
             .zip(&indexes)
             .map(|(source, index)| source.borrow_mut().mask(index).ok())
             .collect::<Option<Vec<_>>>()?;
-        // A plan can outlive the model that it was made for, and codes under weights say nothing of the operator's distance.
-        let part = |(index, mask)| Part { mask, uses_codes: !Index::is_weighted(index), ..Part::new(index) };
+        let part = |(index, mask)| Part { mask, uses_codes: pass.suits(index), ..Part::new(index) };
         let parts: Vec<Part> = indexes.iter().zip(masks.iter().map(|mask| &**mask)).map(part).collect();
         let tables =
             &mut Visits { detoasters: own.iter().map(|source| source.borrow().detoaster()).collect(), sources: &own };

@@ -10,6 +10,7 @@ use super::demand::{USUAL_ROWS, limit_of};
 use super::formula::{Bound, Formula};
 use super::groups::least_of_groups;
 use super::plan::{Count, Distance, Limit, Order, ScanSpec, Sharing};
+use super::row_distance;
 use crate::index::definition::{first_filter, is_unweighted};
 use crate::index::open::Index;
 use crate::pg::clause::Form;
@@ -70,12 +71,18 @@ struct Offer<'n> {
 }
 
 impl<'n> Offer<'n> {
-    /// An operator on the index's key and a constant.
+    /// An operator on the index's key and a constant, or the function on the row and one.
     fn as_distance(self, expression: Expr<'n>) -> Option<Distance<'n>> {
-        let call = expression.downcast::<OpExpr>().filter(|call| call.opresulttype == pg_sys::FLOAT8OID)?;
+        let Some(call) = expression.downcast::<OpExpr>().filter(|call| call.opresulttype == pg_sys::FLOAT8OID) else {
+            return row_distance::parse(expression);
+        };
         let [left, right] = call.arguments()[..] else { return None };
         let fits = |&(key, query): &(Expr, Expr)| self.index.has_as_key(key) && query.is_constant();
-        [(left, right), (right, left)].into_iter().find(fits).map(|(key, query)| Distance { call, key, query })
+        [(left, right), (right, left)].into_iter().find(fits).map(|(key, query)| Distance {
+            call: expression,
+            key,
+            query,
+        })
     }
 
     fn for_order(self) -> Option<Shape<'n>> {
@@ -104,11 +111,11 @@ impl<'n> Offer<'n> {
     /// The clauses that the index can test, those that set a radius, and the rest.
     fn sort_clauses(self, relation: &Relation, distance: Distance<'n>) -> [Vec<Clause<'n>>; 3] {
         let (included, mut sorted) = (self.index.included(), [const { Vec::new() }; 3]);
-        let first = || first_filter(&Relation::open(self.table, Lock::Read), relation) - 1;
+        let first = || first_filter(&Relation::open(self.table, Lock::Read), relation) - relation.key_width();
         let columns = if included.is_empty() || self.rel.clauses().is_empty() { &[] } else { &included[first()..] };
         let parser = Parser { table: self.table, columns, compile: &drop };
         for clause in self.rel.clauses() {
-            let is_own = |expression: Expr| expression.equals(distance.call.untyped()).then_some(());
+            let is_own = |expression: Expr| expression.equals(distance.call).then_some(());
             if !columns.is_empty() && self.rel.may_test_first(clause) && parser.parse(clause.expression()).is_some() {
                 sorted[0].push(clause);
             } else {
@@ -122,7 +129,8 @@ impl<'n> Offer<'n> {
     fn path(self, Shape { distance, order, pathkey, limit, wanted }: Shape<'n>) -> Option<(CustomPath<'n>, bool)> {
         let (Self { root, rel, index, methods, .. }, relation) =
             (self, Relation::open(self.index.indexoid, Lock::Read));
-        measures(&relation, index, distance.call).then_some(())?;
+        let is_own = distance.operator().map(|call| measures(&relation, index, call));
+        is_own.unwrap_or_else(|| row_distance::is_measured_by(distance, &relation)).then_some(())?;
         let [conditions, bounds, others] = self.sort_clauses(&relation, distance);
         let bitmap = root.bitmap_path(rel);
         let ends_early = matches!(limit, Limit::Own { locks: false, .. } | Limit::Groups { .. });
@@ -137,7 +145,7 @@ impl<'n> Offer<'n> {
             table: root.selectivity(&others),
             bitmap: bitmap.as_ref().map(|bitmap| (bitmap.selectivity, bitmap.cost)),
         };
-        let (units, per_distance) = (rel.unit_costs(), root.cost_of(distance.call.untyped()));
+        let (units, per_distance) = (rel.unit_costs(), root.cost_of(distance.call));
         let costs = Costs {
             root,
             rel,
@@ -165,7 +173,7 @@ impl<'n> Offer<'n> {
         let rows = if matches!(limit, Limit::Groups { .. }) { rows.min(wanted) } else { rows };
 
         let expressions = |clauses: &[Clause<'n>]| clauses.iter().map(|clause| clause.expression()).collect::<Vec<_>>();
-        let has_key = |clause: &Clause| matches!(clause.expression().form(), Form::NullTest { argument, is_null: false } if index.has_as_key(argument));
+        let has_key = |clause: &Clause| matches!(clause.expression().form(), Form::NullTest { argument, is_null: false } if index.has_as_key(argument) && relation.key_width() == 1);
         let spec = ScanSpec {
             index: relation.oid(),
             distance,
@@ -221,7 +229,7 @@ impl<'n> Offer<'n> {
         wanted: f64,
     ) -> Option<TablePath<'n>> {
         let Some(Order { expression, .. }) = order else { return self.root.table_path(self.rel, &[], &[], -1.0) };
-        let call = distance.call.untyped();
+        let call = distance.call;
         if let Limit::Groups { keys, .. } = limit {
             return self.root.table_path(self.rel, &[&[call], &keys[..]].concat(), &[], -1.0);
         }
@@ -273,7 +281,7 @@ fn measures(relation: &Relation, index: Node<IndexOptInfo>, call: Node<OpExpr>) 
         && is_unweighted(relation)
         && !Index::open(relation).generation.metric().is_weighted()
         && (index.orders_by(call.opno)
-            || metric_of(call.opno).is_some_and(|metric| metric.name() == relation.support_text()))
+            || metric_of(call.opno).is_some_and(|metric| metric.name() == relation.support_text(0)))
 }
 
 /// Among the partitions, children or UNION ALL branches whose rows are merged with this relation's. Branches may have other

@@ -4,12 +4,20 @@ use pgrx::pg_sys::{Oid, OpExpr};
 
 use crate::pg::nodes::{Expr, Node};
 
-/// A call of the index's distance operator, and its two arguments.
+/// A call of the index's distance operator or of `dbin_distance`, and its first two arguments.
 #[derive(Clone, Copy)]
 pub struct Distance<'n> {
-    pub call: Node<'n, OpExpr>,
+    pub call: Expr<'n>,
+    /// For the function, the whole row.
     pub key: Expr<'n>,
     pub query: Expr<'n>,
+}
+
+impl<'n> Distance<'n> {
+    /// `None` for the function.
+    pub fn operator(self) -> Option<Node<'n, OpExpr>> {
+        self.call.downcast()
+    }
 }
 
 /// The ORDER BY, which puts nearer rows first.
@@ -148,7 +156,7 @@ impl<'n> ScanSpec<'n> {
     pub fn to_lists(&self) -> (Vec<Expr<'n>>, Vec<i32>) {
         let mut out = Writer::default();
         out.numbers([self.index.to_u32() as i32]);
-        out.list([self.distance.call.untyped(), self.distance.key, self.distance.query]);
+        out.list([self.distance.call, self.distance.key, self.distance.query]);
         out.list(self.order.map(|order| order.expression));
         self.order.inspect(|order| out.numbers([order.is_descending.into(), order.nulls_first.into()]));
         match &self.limit {
@@ -178,10 +186,9 @@ impl<'n> ScanSpec<'n> {
     pub fn from_lists((expressions, numbers): (Vec<Expr<'n>>, Vec<i32>)) -> Self {
         let mut input = Reader { expressions: &expressions, numbers: &numbers };
         let (index, distance) = (Oid::from(input.number() as u32), input.list());
-        let call = distance[0].downcast().expect("the distance is an operator's");
         Self {
             index,
-            distance: Distance { call, key: distance[1], query: distance[2] },
+            distance: Distance { call: distance[0], key: distance[1], query: distance[2] },
             order: input.list().first().map(|&expression| Order {
                 expression,
                 is_descending: input.flag(),
@@ -208,6 +215,6 @@ impl<'n> ScanSpec<'n> {
 
     /// For reading its formulas again.
     pub fn as_distance(&self) -> impl Fn(Expr<'n>) -> Option<()> {
-        |expression| expression.equals(self.distance.call.untyped()).then_some(())
+        |expression| expression.equals(self.distance.call).then_some(())
     }
 }

@@ -20,11 +20,12 @@ use super::condition::{Condition, Parser, passing_keys};
 use super::explain::{Instrumentation, Switch};
 use super::groups::Groups;
 use super::inputs::{Pass, Rank};
+use super::measurer::Measurer;
 use super::other_index::{Gathering, Matches, OtherIndex};
 use super::plan::{Budget, Limit, ScanSpec};
 use crate::index::open::Index;
 use crate::pg::child::Child;
-use crate::pg::executor::{Address, Compiled, Evaluator, Operator, ScanNode};
+use crate::pg::executor::{Address, Compiled, ScanNode};
 use crate::pg::heap::{Fetcher, Row};
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::statistics::{note_entry, note_scan};
@@ -101,9 +102,8 @@ struct State {
 pub struct Source<'q> {
     pub node: ScanNode<'q>,
     resources: ManuallyDrop<Option<Resources<'q>>>,
-    key: Compiled<'q>,
-    operator: Operator<'q>,
-    vector_type: VectorType,
+    distance: Measurer<'q>,
+    vector_type: Option<VectorType>,
     conditions: Vec<Condition<Compiled<'q>>>,
     table_scan: Option<(Child<'q>, Budget)>,
     breaks_ties: bool,
@@ -125,14 +125,14 @@ impl<'q> Source<'q> {
     pub fn new(
         mut node: ScanNode<'q>,
         spec: &ScanSpec<'q>,
-        vector_type: VectorType,
+        vector_type: Option<VectorType>,
         children: &mut impl Iterator<Item = Child<'q>>,
     ) -> Self {
-        node.prepare(&spec.conditions, spec.order.map(|_| spec.distance.call.untyped()));
+        node.prepare(&spec.conditions, spec.order.map(|_| spec.distance.call));
         let (table, index) = (node.table(), Relation::open(spec.index, Lock::Read));
         let parser = Parser {
             table: table.oid(),
-            columns: &index.index_columns()[1..],
+            columns: index.included_columns(),
             compile: &|constant| node.compile(constant),
         };
         let conditions = spec.conditions.iter().filter_map(|&clause| parser.parse(clause)).collect();
@@ -141,8 +141,7 @@ impl<'q> Source<'q> {
         let fetcher = Fetcher::new(&table, node.snapshot());
         Self {
             resources: ManuallyDrop::new(Some(Resources { index, fetcher, other_index })),
-            key: node.compile(spec.distance.key),
-            operator: Operator::new(&node, spec.distance.call),
+            distance: Measurer::new(&node, spec.distance),
             vector_type,
             conditions,
             table_scan: spec.budget.map(|budget| (child(), budget)),
@@ -262,7 +261,7 @@ impl<'q> Source<'q> {
             Some(verdicts) => *verdicts.entry(tid).or_insert_with(|| row.passes_filter()),
             None => row.passes_filter(),
         };
-        let distance = passes.then(|| distance(&row, &self.key, &mut self.operator, &state.pass, detoaster))?;
+        let distance = passes.then(|| self.distance.of(&row, &state.pass, detoaster))?;
         Some(Hit { rank: state.pass.rank(distance), distance, address: Address::Indexed(tid) })
     }
 
@@ -372,7 +371,7 @@ impl<'q> Source<'q> {
     /// FOR UPDATE found a newer version of a row. Returns whether it passes the filter.
     pub fn recheck(&mut self, row: Row, pass: &Pass) -> bool {
         let (mut detoaster, row) = (self.detoaster(), self.node.with_row(row));
-        let distance = row.passes_filter().then(|| distance(&row, &self.key, &mut self.operator, pass, &mut detoaster));
+        let distance = row.passes_filter().then(|| self.distance.of(&row, pass, &mut detoaster));
         distance.inspect(|distance| self.node.set_known(*distance)).is_some()
     }
 
@@ -386,18 +385,6 @@ impl<'q> Source<'q> {
         self.resources.take().and_then(|resources| resources.other_index).into_iter().for_each(OtherIndex::end);
         self.table_scan.iter_mut().for_each(|(child, _)| child.end());
     }
-}
-
-/// `None` if it is NULL, or the pass has no order. The operator is symmetric.
-fn distance(
-    row: &Evaluator,
-    key: &Compiled,
-    operator: &mut Operator,
-    pass: &Pass,
-    detoaster: &mut Detoaster,
-) -> Option<f64> {
-    let (query, _) = pass.query.as_ref().filter(|_| pass.ranking.is_some())?;
-    Some(row.apply(operator, detoaster.flatten(row.evaluate(key)?), query.value()))
 }
 
 /// To visit so many rows takes about as long as to find the nearest of them by a mask.

@@ -82,7 +82,7 @@ impl Sweep {
             (Kind::NotANumber | Kind::Within, None) => Vec::new(),
             (Kind::Within, Some(query)) => {
                 let (prepared, stats) =
-                    (index.generation.model_of_length(query.len()).filter(|_| !index.is_weighted()), index.stats()?);
+                    (index.generation.model_of_length(query.len()).filter(|_| pass.suits(index)), index.stats()?);
                 range = prepared
                     .zip(pass.radius)
                     .and_then(|(own, radius)| RangeScan::new(own, &stats, query, radius, OPERATOR_PRECISION));

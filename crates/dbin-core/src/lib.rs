@@ -8,6 +8,8 @@ pub mod audit;
 pub mod ball;
 mod bits;
 pub mod calibration;
+pub mod categories;
+pub mod column_stats;
 pub mod encoder;
 pub mod error;
 pub mod fit;

@@ -6,6 +6,8 @@ use crate::error::{Error, Result};
 pub const MAX_DIMENSIONS: usize = 16_000;
 /// So must its keys, beside the longest code.
 pub const MAX_FILTER_COLUMNS: usize = 15;
+/// Each distinct value of a category is a coordinate of every row's code.
+pub const MAX_CATEGORY_VALUES: usize = 1_000;
 /// The answer is held in memory.
 pub const MAX_K: usize = 1_000_000;
 /// A cluster's number must fit in 16 bits.

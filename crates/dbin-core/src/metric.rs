@@ -4,6 +4,7 @@ use multiversion::multiversion;
 use ndarray::{Array1, Array2, ArrayView1, Axis};
 use ndarray_linalg::{Eigh, UPLO};
 
+use crate::categories::Mixed;
 use crate::error::{Error, Result};
 use crate::limits::{MAX_MAGNITUDE, MAX_MATRIX_DIMENSIONS};
 use crate::simd::{sum1, sum2, sum3, unit_power};
@@ -13,6 +14,8 @@ pub enum Metric {
     L2,
     /// √(Σ wᵢ (xᵢ − qᵢ)²).
     Weighted(Vec<f64>),
+    /// The same, where a category adds 0 to the sum if the two are equal, and otherwise twice its weight.
+    Mixed(Mixed),
     /// √((x − q)ᵀ S (x − q)).
     Matrix(Box<QuadraticForm>),
     /// 1 − cos(x, q).
@@ -55,15 +58,59 @@ impl Metric {
         Ok(Self::Weighted(weights))
     }
 
+    /// The same for columns of which these `are_categories`.
+    pub fn with_categories(self, are_categories: &[bool]) -> Result<Self> {
+        let weights = match &self {
+            _ if !are_categories.contains(&true) => return Ok(self),
+            Self::L2 => vec![1.0; are_categories.len()],
+            Self::Weighted(weights) | Self::Mixed(Mixed { weights, .. }) => weights.clone(),
+            Self::Matrix(_) | Self::Cosine | Self::InnerProduct => {
+                let what = if self.name() == "l2" { "a matrix".into() } else { format!("metric \"{}\"", self.name()) };
+                return Err(Error::invalid(
+                    format!("{what} cannot be used with categories"),
+                    "Use metric 'l2', with weights if you like, or leave out the text and enum columns.",
+                ));
+            }
+        };
+        self.check_dimensions(are_categories.len())?;
+        Ok(Self::Mixed(Mixed { weights, known: are_categories.iter().map(|own| own.then(Vec::new)).collect() }))
+    }
+
+    pub fn mixed(&self) -> Option<&Mixed> {
+        if let Self::Mixed(mixed) = self { Some(mixed) } else { None }
+    }
+
+    pub fn is_category(&self, column: usize) -> bool {
+        self.mixed().is_some_and(|mixed| mixed.known[column].is_some())
+    }
+
+    /// Whether the [point](crate::transform) of this row is as far from every other as the row is. Otherwise it may be nearer.
+    pub fn knows(&self, row: &[f64]) -> bool {
+        self.mixed().is_none_or(|mixed| mixed.knows(row))
+    }
+
+    /// `None` if it has none, or they are all 1 for want of any.
+    pub fn weights(&self) -> Option<&[f64]> {
+        match self {
+            Self::Weighted(weights) => Some(weights),
+            Self::Mixed(Mixed { weights, .. }) => weights.iter().any(|weight| *weight != 1.0).then_some(weights),
+            Self::L2 | Self::Matrix(_) | Self::Cosine | Self::InnerProduct => None,
+        }
+    }
+
+    pub(crate) fn weight(&self, column: usize) -> f64 {
+        if let Self::Weighted(weights) | Self::Mixed(Mixed { weights, .. }) = self { weights[column] } else { 1.0 }
+    }
+
     pub fn name(&self) -> &'static str {
         match self {
-            Self::L2 | Self::Weighted(_) | Self::Matrix(_) => "l2",
+            Self::L2 | Self::Weighted(_) | Self::Mixed(_) | Self::Matrix(_) => "l2",
             Self::Cosine => "cosine",
             Self::InnerProduct => "ip",
         }
     }
 
-    /// Whether it has weights or a matrix, which no operator computes.
+    /// Whether it has weights, categories or a matrix, which no operator computes.
     pub fn is_weighted(&self) -> bool {
         self.dimensions().is_some()
     }
@@ -71,7 +118,7 @@ impl Metric {
     /// The number of dimensions that the weights or the matrix were given for.
     pub fn dimensions(&self) -> Option<usize> {
         match self {
-            Self::Weighted(weights) => Some(weights.len()),
+            Self::Weighted(weights) | Self::Mixed(Mixed { weights, .. }) => Some(weights.len()),
             Self::Matrix(form) => Some(form.matrix.nrows()),
             Self::L2 | Self::Cosine | Self::InnerProduct => None,
         }
@@ -92,7 +139,7 @@ impl Metric {
     pub fn admits(&self, row: &[f64]) -> bool {
         match self {
             Self::Cosine => row.iter().any(|value| *value != 0.0),
-            Self::L2 | Self::Weighted(_) | Self::Matrix(_) | Self::InnerProduct => true,
+            Self::L2 | Self::Weighted(_) | Self::Mixed(_) | Self::Matrix(_) | Self::InnerProduct => true,
         }
     }
 
@@ -100,7 +147,7 @@ impl Metric {
     pub fn least_distance(&self) -> f64 {
         match self {
             Self::InnerProduct => f64::NEG_INFINITY,
-            Self::L2 | Self::Weighted(_) | Self::Matrix(_) | Self::Cosine => 0.0,
+            Self::L2 | Self::Weighted(_) | Self::Mixed(_) | Self::Matrix(_) | Self::Cosine => 0.0,
         }
     }
 
@@ -119,7 +166,7 @@ impl Metric {
             Self::Cosine => self.distance(a, b),
             Self::InnerProduct if Self::Cosine.admits(a) && Self::Cosine.admits(b) => Self::Cosine.distance(a, b),
             Self::InnerProduct => 1.0,
-            Self::L2 | Self::Weighted(_) | Self::Matrix(_) => self.distance(a, b).powi(2),
+            Self::L2 | Self::Weighted(_) | Self::Mixed(_) | Self::Matrix(_) => self.distance(a, b).powi(2),
         }
     }
 }
@@ -129,6 +176,7 @@ fn distance(metric: &Metric, a: &[f64], b: &[f64]) -> f64 {
     match metric {
         Metric::L2 => sum2(a, b, |a, b| (a - b) * (a - b)).sqrt(),
         Metric::Weighted(weights) => sum3(a, b, weights, |a, b, weight| weight * (a - b) * (a - b)).sqrt(),
+        Metric::Mixed(mixed) => mixed.squared_distance(a, b).sqrt(),
         Metric::Matrix(form) => {
             let mixed = form.mix.dot(&(&ArrayView1::from(a) - &ArrayView1::from(b)));
             mixed.iter().zip(&form.units).map(|(value, unit)| (value * unit).powi(2)).sum::<f64>().sqrt()

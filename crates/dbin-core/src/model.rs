@@ -15,12 +15,12 @@ pub struct Model {
 }
 
 impl Model {
-    /// A cluster's centroid in the units of the columns. The inner product's extra coordinate comes last.
+    /// A cluster's centroid in the units of the columns. Any extra coordinates come last.
     pub fn mean_in_columns(&self, cluster: usize) -> Vec<f64> {
         let euclidean = self.transform.uncentre(self.mixture.centroid(cluster));
         match self.transform.metric() {
             Metric::Matrix(form) => form.unmix.dot(&ArrayView1::from(&euclidean)).to_vec(),
-            Metric::L2 | Metric::Weighted(_) | Metric::Cosine | Metric::InnerProduct => euclidean,
+            Metric::L2 | Metric::Weighted(_) | Metric::Mixed(_) | Metric::Cosine | Metric::InnerProduct => euclidean,
         }
     }
 

@@ -9,7 +9,9 @@ use std::collections::BinaryHeap;
 use rustc_hash::FxHashSet;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::limits::MAX_MAGNITUDE;
+use crate::categories::Mixed;
+use crate::column_stats::ColumnStats;
+use crate::metric::Metric;
 use crate::mixture::Covariance;
 use crate::simd::norm;
 
@@ -65,33 +67,23 @@ pub struct TableSummary {
     smallest: BinaryHeap<u64>,
     members: FxHashSet<u64>,
     max_norm: f64,
-    means: Vec<f64>,
-    squares: Vec<f64>,
-    /// The first row. Sums are taken relative to it, which keeps a large offset out of them.
-    origin: Vec<f64>,
+    pub columns: ColumnStats,
+    /// Those of one category that get coordinates.
+    most_values: usize,
 }
 
 impl TableSummary {
-    pub fn new(clusters: Option<usize>) -> Self {
-        let (smallest, members, means, squares, origin) = Default::default();
-        Self { clusters, rows: 0, smallest, members, max_norm: 0.0, means, squares, origin }
+    pub fn new(clusters: Option<usize>, metric: &Metric) -> Self {
+        let (smallest, members) = Default::default();
+        let (columns, most_values) = (ColumnStats::new(metric), metric.mixed().map_or(0, Mixed::most_values));
+        Self { clusters, rows: 0, smallest, members, max_norm: 0.0, columns, most_values }
     }
 
     /// Notes a row, and says whether it may belong to the sample.
     pub fn observe(&mut self, row: &[f64], hash: u64) -> bool {
-        if self.rows == 0 {
-            (self.means, self.squares, self.origin) = (vec![0.0; row.len()], vec![0.0; row.len()], row.to_vec());
-        }
         self.rows += 1;
         self.max_norm = self.max_norm.max(norm(row));
-        let share = (self.rows as f64).recip();
-        for (((value, origin), mean), square) in
-            row.iter().zip(&self.origin).zip(&mut self.means).zip(&mut self.squares)
-        {
-            let step = value - origin - *mean;
-            *mean += step * share;
-            *square += step * step * (1.0 - share);
-        }
+        self.columns.observe(row);
         if hash <= self.smallest_bound() && self.members.insert(hash) {
             self.smallest.push(hash);
             if self.smallest.len() > MIN_SAMPLE {
@@ -107,8 +99,9 @@ impl TableSummary {
 
     /// Rows with a larger hash are not in the sample. It only falls as rows are seen.
     pub fn cutoff(&self) -> u64 {
-        let clusters =
-            self.clusters.map_or_else(|| balanced_clusters(self.rows, self.dimensions()), |clusters| clusters as f64);
+        let clusters = self
+            .clusters
+            .map_or_else(|| balanced_clusters(self.rows, self.expanded_dimensions()), |clusters| clusters as f64);
         let share = clusters * SAMPLE_PER_CLUSTER as f64 / self.rows as f64;
         ((share * u64::MAX as f64) as u64).max(self.smallest_bound())
     }
@@ -118,7 +111,12 @@ impl TableSummary {
     }
 
     pub fn dimensions(&self) -> usize {
-        self.origin.len()
+        self.columns.dimensions()
+    }
+
+    /// With a coordinate for each value of a category.
+    pub fn expanded_dimensions(&self) -> usize {
+        self.dimensions() + self.columns.known_values(self.most_values)
     }
 
     pub fn max_norm(&self) -> f64 {
@@ -135,16 +133,5 @@ impl TableSummary {
     /// The largest hash among the rows held out.
     pub fn held_out_bound(&self, clusters: usize) -> Option<u64> {
         self.smallest.clone().into_sorted_vec().get(self.held_out(clusters).checked_sub(1)?).copied()
-    }
-
-    /// 1 / variance for each column, and 1 for a constant one. Rounded to 30 bits, so that the order in which the
-    /// rows were summed does not show.
-    pub fn standardizing_weights(&self) -> Vec<f64> {
-        const DROPPED_BITS: u32 = 22;
-        let round =
-            |value: f64| f64::from_bits((value.to_bits() + (1 << (DROPPED_BITS - 1))) >> DROPPED_BITS << DROPPED_BITS);
-        let weight =
-            |&square: &f64| if square > 0.0 { round(self.rows as f64 / square).min(MAX_MAGNITUDE) } else { 1.0 };
-        self.squares.iter().map(weight).collect()
     }
 }

@@ -1,6 +1,7 @@
 //! Maps vectors to *points*, among which every metric is the Euclidean distance.
 //!
-//! A vector is first made Euclidean: left alone, mixed by the matrix, cut to unit length for cosine, or, for the inner
+//! A vector is first made Euclidean: left alone, given [coordinates for its categories](crate::categories), mixed by the matrix,
+//! cut to unit length for cosine, or, for the inner
 //! product, given one more coordinate that brings its norm up to that of the longest row (Bachrach et al.,
 //! RecSys 2014). It is then centred and scaled in `f64`, so that typical points have a norm near 1 and lose
 //! nothing to a large offset or a large unit when they are rounded to `f32`.
@@ -8,6 +9,7 @@
 use multiversion::multiversion;
 use ndarray::ArrayView1;
 
+use crate::categories::Mixed;
 use crate::metric::Metric;
 use crate::simd::{norm, sum1, unit_power};
 use crate::statistics::{median, quantile};
@@ -30,6 +32,7 @@ pub struct Transform {
 pub(crate) fn extra_coordinates(metric: &Metric) -> usize {
     match metric {
         Metric::InnerProduct => 1,
+        Metric::Mixed(mixed) => mixed.known_values(),
         Metric::L2 | Metric::Weighted(_) | Metric::Matrix(_) | Metric::Cosine => 0,
     }
 }
@@ -39,6 +42,7 @@ impl Transform {
     pub fn new(metric: Metric, centre: Vec<f64>, scale: f64, max_norm: f64) -> Self {
         let factors = match &metric {
             Metric::Weighted(weights) => weights.iter().map(|weight| weight.sqrt() * scale).collect(),
+            Metric::Mixed(mixed) => mixed.coordinate_weights().map(|weight| weight.sqrt() * scale).collect(),
             Metric::Matrix(form) => form.units.iter().map(|unit| unit * scale).collect(),
             Metric::L2 | Metric::Cosine | Metric::InnerProduct => vec![scale; centre.len()],
         };
@@ -83,6 +87,11 @@ impl Transform {
         self.width() - extra_coordinates(&self.metric)
     }
 
+    /// With a coordinate for each value of a category that it knows.
+    pub fn expanded_dimensions(&self) -> usize {
+        self.dimensions() + self.metric.mixed().map_or(0, Mixed::known_values)
+    }
+
     /// The coordinates of a point.
     pub fn width(&self) -> usize {
         self.centre.len()
@@ -109,6 +118,7 @@ impl Transform {
         out.clear();
         match &self.metric {
             Metric::L2 | Metric::Weighted(_) => out.extend_from_slice(row),
+            Metric::Mixed(mixed) => mixed.expand(row, out),
             Metric::Matrix(form) => out.extend(form.mix.dot(&ArrayView1::from(row))),
             Metric::Cosine => extend_with_norm(out, row, 1.0),
             Metric::InnerProduct => {
@@ -150,7 +160,9 @@ impl Transform {
     /// Writes the point of a query. False if it has none, and so must be compared with every row.
     pub fn query_to_point(&self, query: &[f64], point: &mut Vec<f64>) -> bool {
         match self.metric {
-            Metric::L2 | Metric::Weighted(_) | Metric::Matrix(_) | Metric::Cosine => self.row_to_point(query, point),
+            Metric::L2 | Metric::Weighted(_) | Metric::Mixed(_) | Metric::Matrix(_) | Metric::Cosine => {
+                self.row_to_point(query, point)
+            }
             Metric::InnerProduct => {
                 point.clear();
                 extend_with_norm(point, query, self.max_norm);
@@ -164,7 +176,7 @@ impl Transform {
     pub fn radius_converter(&self, query: &[f64], precision: f64) -> RadiusConverter {
         let scale = self.scale;
         match &self.metric {
-            Metric::L2 | Metric::Weighted(_) => RadiusConverter::Length { scale, slack: 0.0 },
+            Metric::L2 | Metric::Weighted(_) | Metric::Mixed(_) => RadiusConverter::Length { scale, slack: 0.0 },
             Metric::Matrix(form) => {
                 let weighed: Vec<f64> = query.iter().zip(&form.units).map(|(value, unit)| value * unit).collect();
                 RadiusConverter::Length { scale, slack: precision * norm(&weighed) }

@@ -4,6 +4,7 @@ mod common;
 
 use common::MemoryIndex;
 use dbin_core::calibration::Calibration;
+use dbin_core::categories::code_of;
 use dbin_core::fit::FitOptions;
 use dbin_core::format::code::{CodeBlock, Quantizer};
 use dbin_core::format::json::Document;
@@ -60,13 +61,7 @@ fn any_options(random: &mut Random, dimensions: usize) -> FitOptions {
         _ => Metric::new("l2", None, Some(factor.t().dot(&factor))).unwrap(),
     };
     let covariance = [Covariance::Shared, Covariance::Diagonal, Covariance::Full][random.random_range(0..3)];
-    FitOptions {
-        clusters: Some(random.random_range(1..70)),
-        metric,
-        standardize: false,
-        covariance,
-        seed: random.random::<u32>().into(),
-    }
+    FitOptions { clusters: Some(random.random_range(1..70)), metric, covariance, seed: random.random::<u32>().into() }
 }
 
 #[test]
@@ -136,6 +131,40 @@ fn an_exact_search_equals_brute_force_for_any_metric_model_and_filter() {
             assert_eq!(answer.rows.iter().map(|found| found.distance).collect::<Vec<_>>(), truth, "seed {seed}, k {k}");
             assert_eq!(answer.confidence, 1.0);
             assert_eq!(search(Target::Recall(0.1)).rows.len(), truth.len(), "seed {seed}, k {k}");
+        }
+    }
+}
+
+#[test]
+fn with_categories_an_exact_search_finds_the_nearest_rows_whichever_values_the_model_knows() {
+    for seed in 0..12 {
+        let mut random = Random::seed_from_u64(seed);
+        let are_categories = [false, true, false, true];
+        let weights = normal(&mut random, 4).iter().map(|x| x * x).collect::<Vec<_>>();
+        let metric = Metric::Weighted(weights.clone()).with_categories(&are_categories).unwrap();
+        // The larger number is past the limit, so some rows' values have no coordinate.
+        let values = [5, 1_400][seed as usize % 2];
+        let mut row = |values: u64| {
+            let [a, b] = [values, 3].map(|values| code_of(random.random_range(0..values) << 20));
+            vec![random.sample(StandardNormal), a, random.sample(StandardNormal), b]
+        };
+        let rows: Vec<Vec<f64>> = (0..3_000).map(|_| row(values)).collect();
+        let options = FitOptions { clusters: Some(12), metric, covariance: Covariance::Shared, seed };
+        let mut index = MemoryIndex::build(&rows, &options, 1 << 22, 1);
+        let read = Model::from_bytes(&index.prepared.model.to_bytes()[..], Extent::Whole, &Standalone).unwrap();
+        index.prepared = PreparedModel::new(read, &Standalone);
+        for query in (0..40).map(|_| row(values + 2)) {
+            let term = |row: &[f64], i: usize| match are_categories[i] {
+                true => 2.0 * weights[i] * f64::from(row[i] != query[i]),
+                false => weights[i] * (row[i] - query[i]).powi(2),
+            };
+            let mut truth: Vec<f64> = rows.iter().map(|row| (0..4).map(|i| term(row, i)).sum::<f64>().sqrt()).collect();
+            truth.sort_by(f64::total_cmp);
+            let is_known = index.prepared.model.transform.metric().knows(&query);
+            let target = if is_known { Target::EXACT } else { Target::Tolerance(0.5) };
+            let answer = index.search(&query, Request::new(10, target), &|_| true);
+            assert_eq!((answer.rows.len(), answer.confidence), (10, 1.0));
+            assert!(answer.rows.iter().zip(&truth).all(|(row, truth)| (row.distance - truth).abs() < 1e-12), "seed {seed}");
         }
     }
 }
@@ -262,9 +291,11 @@ fn model_json_reads_back_and_spoiled_json_is_refused_or_usable() {
     for seed in 0..15 {
         small_index(seed, |random, index, options| {
             let (model, FitOptions { metric, covariance, seed, .. }) = (&index.prepared.model, options.clone());
-            let json = Document { columns: vec!["v".into()], metric, covariance, seed, model: Some(model.clone()) }
+            let (columns, means, categories) = (vec!["v".into()], None, Vec::new());
+            let json = Document { columns, metric, covariance, seed, means, categories, model: Some(model.clone()) }
                 .to_json(&Standalone);
-            let read = Document::from_json(&json, &Standalone).unwrap().model.unwrap();
+            let from_json = |json: &Value| Document::head_from_json(json)?.with_model(json, &Standalone);
+            let read = from_json(&json).unwrap().model.unwrap();
             assert_eq!(read.transform, model.transform);
             assert!(
                 (&read.mixture.centroids.view() - &model.mixture.centroids.view())
@@ -275,7 +306,7 @@ fn model_json_reads_back_and_spoiled_json_is_refused_or_usable() {
             for _ in 0..300 {
                 let mut json = json.clone();
                 spoil(random, &mut json);
-                match Document::from_json(&json, &Standalone) {
+                match from_json(&json) {
                     Ok(Document { model: Some(model), .. }) => {
                         assert!(
                             model

@@ -122,13 +122,7 @@ fn a_search_by_sketches_keeps_its_target_with_any_share_of_rows_rejected() {
         };
         let (rows, queries): (Vec<_>, Vec<_>) =
             ((0..6_000).map(&mut draw).collect(), (0..300).map(&mut draw).collect());
-        let options = FitOptions {
-            clusters: None,
-            metric: Metric::L2,
-            standardize: false,
-            covariance: Covariance::Shared,
-            seed: 3,
-        };
+        let options = FitOptions { clusters: None, metric: Metric::L2, covariance: Covariance::Shared, seed: 3 };
         let index = MemoryIndex::build(&rows, &options, 1 << 26, 2);
         for (k, every) in [(1, 1), (10, 1), (10, 3), (60, 1)] {
             let (mut exact, mut scanned) = (0, 0);

@@ -24,13 +24,7 @@ fn cloud(random: &mut Random, count: usize, dimensions: usize) -> Vec<Vec<f64>> 
 }
 
 fn index(rows: &[Vec<f64>], clusters: usize) -> MemoryIndex<'_> {
-    let options = FitOptions {
-        clusters: Some(clusters),
-        metric: Metric::L2,
-        standardize: false,
-        covariance: Covariance::Shared,
-        seed: 0,
-    };
+    let options = FitOptions { clusters: Some(clusters), metric: Metric::L2, covariance: Covariance::Shared, seed: 0 };
     MemoryIndex::build(rows, &options, 1 << 24, 1)
 }
 

@@ -47,9 +47,9 @@ impl Refit {
         let options = |own: u64| {
             let wanted = (own as f64 / usual_size(model, stats.present - listed + own)).round() as usize;
             let (clusters, metric) = (Some(wanted.max(1)), transform.metric().clone());
-            FitOptions { clusters, metric, standardize: false, covariance: Covariance::Shared, seed: model.seed }
+            FitOptions { clusters, metric, covariance: Covariance::Shared, seed: model.seed }
         };
-        (options(listed).clusters? + rows.len() <= Covariance::Shared.max_clusters(transform.dimensions()))
+        (options(listed).clusters? + rows.len() <= Covariance::Shared.max_clusters(transform.expanded_dimensions()))
             .then_some(())?;
         let horizon = File::main(table).blocks();
         let mut source = RowsByRange { table, index, clusters };

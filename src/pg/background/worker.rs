@@ -27,7 +27,7 @@ const SETTINGS: &[(&CStr, &CStr)] = &[
     (c"search_path", c"pg_catalog, pg_temp"),
     // Under the default `deadlock_timeout`, so that in a deadlock it is the worker that fails.
     (c"lock_timeout", c"500ms"),
-    #[cfg(feature = "pg18")]
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
     (c"transaction_timeout", c"0"),
 ];
 

@@ -60,9 +60,9 @@ fn lock_is_wanted() -> bool {
             );
             !lock.is_null() && {
                 let tag = (&raw const (*lock).tag).read_volatile();
-                #[cfg(feature = "pg18")]
+                #[cfg(any(feature = "pg17", feature = "pg18"))]
                 let holds = |own: i32| pg_sys::LockHeldByMe(&tag, own, false);
-                #[cfg(not(feature = "pg18"))]
+                #[cfg(not(any(feature = "pg17", feature = "pg18")))]
                 let holds = |own: i32| pg_sys::LockHeldByMe(&tag, own);
                 // Each of these modes conflicts with the maintainer's, and only the last with the reader's.
                 let (reading, maintaining) = (Lock::Read as i32, Lock::Maintain as i32);

@@ -3,7 +3,6 @@
 use ndarray::Array2;
 
 use super::options::FitOptions;
-use crate::metric::Metric;
 use crate::rows::{row_of, rows_from};
 use crate::summary::TableSummary;
 use crate::transform::{Transform, to_f32};
@@ -44,12 +43,9 @@ pub struct Batches<'a, S> {
 impl<'a, S: Sample> Batches<'a, S> {
     pub fn new(sample: &'a mut S, summary: &TableSummary, options: &FitOptions) -> Self {
         // Blends of rows are told from rows by their nearness to the centre, which a rough centre would blur.
-        let centring_rows = (CENTRING_VALUES / summary.dimensions().max(1)).clamp(CENTRING_ROWS[0], CENTRING_ROWS[1]);
-        let metric = if options.standardize {
-            Metric::Weighted(summary.standardizing_weights())
-        } else {
-            options.metric.clone()
-        };
+        let centring_rows =
+            (CENTRING_VALUES / summary.expanded_dimensions().max(1)).clamp(CENTRING_ROWS[0], CENTRING_ROWS[1]);
+        let metric = summary.columns.taught(&options.metric);
         let transform = Transform::uncentred(metric, summary.dimensions(), summary.max_norm());
         let (mut row, mut euclidean, mut counts) = (Vec::new(), Vec::new(), Vec::new());
         while euclidean.len() < centring_rows

@@ -71,7 +71,8 @@ fn fit_batches(
     let batch_rows = affordable.max(MIN_POINTS_PER_CLUSTER * clusters).min(summary.rows() as usize);
 
     let batch = batches.take(batch_rows);
-    let centroids = match earlier {
+    let known = |transform: &Transform| transform.metric().mixed().map(|mixed| mixed.known.clone());
+    let centroids = match earlier.filter(|earlier| known(&earlier.transform) == known(&batches.transform)) {
         Some(earlier) => seeding::mended_centroids(
             &batch,
             &carried_over(earlier, &batches.transform),

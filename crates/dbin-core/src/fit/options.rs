@@ -1,6 +1,6 @@
 //! What a user asks of a fit.
 
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::metric::Metric;
 use crate::mixture::Covariance;
 use crate::summary::{TableSummary, default_clusters};
@@ -10,32 +10,20 @@ pub struct FitOptions {
     /// `None` chooses the number from the table.
     pub clusters: Option<usize>,
     pub metric: Metric,
-    pub standardize: bool,
     pub covariance: Covariance,
     pub seed: u64,
 }
 
 impl FitOptions {
-    /// Checks what can be checked before any row is read.
-    pub fn check(&self) -> Result<()> {
-        if self.standardize && self.metric != Metric::L2 {
-            let other = if self.metric.name() == "l2" { "weights or a matrix" } else { self.metric.name() };
-            return Err(Error::invalid(
-                format!("standardize cannot be combined with {other}"),
-                "It sets the weights of metric 'l2' itself; leave one of the two out.",
-            ));
-        }
-        Ok(())
-    }
-
-    /// Checks the rest, as soon as one row has been read.
+    /// As soon as one row has been read.
     pub fn check_dimensions(&self, dimensions: usize) -> Result<()> {
         self.metric.check_dimensions(dimensions)?;
         self.covariance.check_size(self.clusters.unwrap_or(1), dimensions)
     }
 
     pub fn clusters_for(&self, summary: &TableSummary) -> usize {
-        self.clusters.unwrap_or_else(|| default_clusters(summary.rows(), summary.dimensions(), self.covariance))
+        self.clusters
+            .unwrap_or_else(|| default_clusters(summary.rows(), summary.expanded_dimensions(), self.covariance))
     }
 }
 

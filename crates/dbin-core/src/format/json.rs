@@ -5,6 +5,7 @@ use serde_json::{Map, Value, json};
 
 use super::json_field::{Field, from_matrix};
 use super::version::MODEL_JSON;
+use crate::categories::Mixed;
 use crate::error::Result;
 use crate::host::Host;
 use crate::limits::check_dimensions;
@@ -30,6 +31,10 @@ pub struct Document {
     pub metric: Metric,
     pub covariance: Covariance,
     pub seed: u64,
+    /// What stands in for a NULL in each column. `None` if a row that has one is skipped.
+    pub means: Option<Vec<f64>>,
+    /// For each column, its values in the order of their coordinates. A number has none.
+    pub categories: Vec<Vec<Option<String>>>,
     /// `None` if it was fitted to a table without vectors.
     pub model: Option<Model>,
 }
@@ -38,11 +43,10 @@ impl Metric {
     /// The keys `metric`, `weights` and `matrix`.
     pub fn to_json(&self) -> Map<String, Value> {
         let mut keys = Map::from_iter([("metric".to_owned(), json!(self.name()))]);
-        match self {
-            Self::Weighted(weights) => keys.insert("weights".into(), json!(weights)),
-            Self::Matrix(form) => keys.insert("matrix".into(), from_matrix(form.matrix.view())),
-            Self::L2 | Self::Cosine | Self::InnerProduct => None,
-        };
+        keys.extend(self.weights().map(|weights| ("weights".into(), json!(weights))));
+        if let Self::Matrix(form) = self {
+            keys.insert("matrix".into(), from_matrix(form.matrix.view()));
+        }
         keys
     }
 
@@ -77,6 +81,10 @@ impl Document {
         json["columns"] = json!(self.columns);
         json["covariance"] = json!(self.covariance.name());
         json["seed"] = json!(self.seed);
+        self.means.iter().for_each(|means| json["missing"] = json!(means));
+        for (name, values) in self.columns.iter().zip(&self.categories).filter(|(_, values)| !values.is_empty()) {
+            json["categories"][name] = json!(values);
+        }
         json["clusters"] = json!([]);
         if let Some(model) = &self.model {
             json["centre"] = json!(model.transform.centre());
@@ -92,7 +100,8 @@ impl Document {
         json
     }
 
-    pub fn from_json(json: &Value, host: &dyn Host) -> Result<Self> {
+    /// All but the [model](Self::with_model), which needs a metric that knows the `categories`.
+    pub fn head_from_json(json: &Value) -> Result<Self> {
         let root = Field::root(json)?;
         let version = root.required("version")?;
         if version.integer()? != MODEL_JSON {
@@ -107,18 +116,28 @@ impl Document {
             Some(field) => u64::from(field.integer()? as u32),
             None => 0,
         };
-        let mut document = Self {
-            columns: names.iter().map(|name| name.text().map(str::to_owned)).collect::<Result<_>>()?,
+        let columns: Vec<String> = names.iter().map(|name| name.text().map(str::to_owned)).collect::<Result<_>>()?;
+        let label = |field: &Field| (!field.is_null()).then(|| field.text().map(str::to_owned)).transpose();
+        let labels = |name: &String| match root.optional("categories").and_then(|all| all.optional(name)) {
+            Some(field) => field.items()?.iter().map(label).collect(),
+            None => Ok(Vec::new()),
+        };
+        Ok(Self {
             metric: Metric::from_json(json)?,
             covariance: Covariance::parse(root.optional("covariance").map_or(Ok("shared"), |field| field.text())?)?,
             seed,
+            means: root.optional("missing").map(|field| field.numbers_of(columns.len())).transpose()?,
+            categories: columns.iter().map(labels).collect::<Result<_>>()?,
+            columns,
             model: None,
-        };
+        })
+    }
+
+    pub fn with_model(self, json: &Value, host: &dyn Host) -> Result<Self> {
+        let root = Field::root(json)?;
         let clusters = root.required("clusters")?.items()?;
-        if !clusters.is_empty() {
-            document.model = Some(document.read_model(&root, &clusters, host)?);
-        }
-        Ok(document)
+        let model = (!clusters.is_empty()).then(|| self.read_model(&root, &clusters, host)).transpose()?;
+        Ok(Self { model, ..self })
     }
 
     fn read_model(&self, root: &Field, clusters: &[Field], host: &dyn Host) -> Result<Model> {
@@ -126,13 +145,17 @@ impl Document {
         let given = first.numbers()?.len();
         // A fitted inner-product model lists its extra coordinate, and `max_norm` with it.
         let max_norm = root.optional("max_norm").filter(|_| self.metric == Metric::InnerProduct);
-        let dimensions = given.saturating_sub(usize::from(max_norm.is_some()));
+        let of_values = self.metric.mixed().map_or(0, Mixed::known_values);
+        if let Some(mixed) = self.metric.mixed() {
+            first.numbers_of(mixed.weights.len() + of_values)?;
+        }
+        let dimensions = given.saturating_sub(usize::from(max_norm.is_some()) + of_values);
         if dimensions == 0 {
             return Err(first.fault("is empty"));
         }
-        check_dimensions(dimensions)?;
+        check_dimensions(dimensions + of_values)?;
         self.metric.check_dimensions(dimensions)?;
-        self.covariance.check_size(clusters.len(), dimensions)?;
+        self.covariance.check_size(clusters.len(), dimensions + of_values)?;
 
         let read = |field| Gaussian::read(field, given, self.covariance);
         let mut gaussians =
@@ -142,7 +165,7 @@ impl Document {
             None => gaussians.iter().map(Gaussian::max_norm).fold(0.0, f64::max),
         };
         let transform = Transform::uncentred(self.metric.clone(), dimensions, longest);
-        if max_norm.is_none() && self.metric != Metric::Cosine {
+        if max_norm.is_none() && !matches!(self.metric, Metric::Cosine | Metric::Mixed(_)) {
             gaussians.iter_mut().for_each(|gaussian| gaussian.make_euclidean(&transform));
         }
         let transform = match (root.optional("centre"), root.optional("scale")) {

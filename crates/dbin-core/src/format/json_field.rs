@@ -51,6 +51,10 @@ impl<'a> Field<'a> {
         self.value.is_array()
     }
 
+    pub fn is_null(&self) -> bool {
+        self.value.is_null()
+    }
+
     pub fn items(&self) -> Result<Vec<Self>> {
         let values = self.value.as_array().ok_or_else(|| self.wrong("an array"))?;
         Ok(values
@@ -65,7 +69,10 @@ impl<'a> Field<'a> {
     }
 
     pub fn integer(&self) -> Result<i64> {
-        self.value.as_i64().ok_or_else(|| self.wrong("an integer"))
+        // In JSON, 1.0 and 1e0 are the same number as 1.
+        let whole =
+            || self.value.as_f64().filter(|number| *number == *number as i64 as f64).map(|number| number as i64);
+        self.value.as_i64().or_else(whole).ok_or_else(|| self.wrong("an integer"))
     }
 
     pub fn number(&self) -> Result<f64> {

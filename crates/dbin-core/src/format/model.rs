@@ -6,6 +6,7 @@ use ndarray::Array2;
 
 use super::bytes::{Reader, Writer, require};
 use super::features::MAX_WIDTH_FOR_VARIANCES;
+use crate::categories::Mixed;
 use crate::error::Result;
 use crate::host::Host;
 use crate::limits::{MAX_CLUSTERS, MAX_DIMENSIONS};
@@ -22,6 +23,7 @@ const COSINE: u8 = 1;
 const INNER_PRODUCT: u8 = 2;
 const WEIGHTED: u8 = 3;
 const MATRIX: u8 = 4;
+const MIXED: u8 = 5;
 
 /// A covariance is stored as its index here.
 const COVARIANCES: [Covariance; 3] = [Covariance::Shared, Covariance::Diagonal, Covariance::Full];
@@ -75,6 +77,14 @@ fn write_metric(metric: &Metric, out: &mut Writer) {
             out.value(WEIGHTED);
             out.array(weights);
         }
+        Metric::Mixed(Mixed { weights, known }) => {
+            out.value(MIXED);
+            out.array(weights);
+            for codes in known {
+                out.value(u8::from(codes.is_some()));
+                codes.iter().for_each(|codes| out.array(codes));
+            }
+        }
         Metric::Matrix(form) => {
             out.value(MATRIX);
             out.array(&form.units);
@@ -91,6 +101,11 @@ fn read_metric(input: &mut Reader) -> Result<Metric> {
         COSINE => Metric::Cosine,
         INNER_PRODUCT => Metric::InnerProduct,
         WEIGHTED => Metric::Weighted(input.array()?),
+        MIXED => {
+            let weights: Vec<f64> = input.array()?;
+            let known = weights.iter().map(|_| (input.value::<u8>()? != 0).then(|| input.array()).transpose());
+            Metric::Mixed(Mixed { known: known.collect::<Result<_>>()?, weights })
+        }
         other => {
             require(other == MATRIX, "an unknown metric")?;
             let units: Vec<f64> = input.array()?;

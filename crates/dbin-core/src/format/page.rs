@@ -109,6 +109,8 @@ impl Meta {
     pub const UNASKED: u32 = 1 << 4;
     /// A repair is under way, or was cut short. A row may be in two lists, and a page in none.
     pub const UNSETTLED: u32 = 1 << 5;
+    /// A row has come with a value of a category that the model does not know.
+    pub const NEW_VALUES: u32 = 1 << 6;
 
     pub fn has(&self, flag: u32) -> bool {
         self.flags & flag != 0

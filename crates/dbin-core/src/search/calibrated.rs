@@ -80,6 +80,8 @@ pub struct CalibratedRule {
     parts: usize,
     /// It had a threshold at the start. Without one it has not scanned as a search that stops early must.
     is_covered: bool,
+    /// In a category of the query.
+    has_new_value: bool,
     profile: Profile,
     /// The query's share of the allowance under the table's calibration.
     allowance_share: f64,
@@ -91,7 +93,12 @@ pub struct CalibratedRule {
 }
 
 impl CalibratedRule {
-    pub fn new(view: IndexView, ranked: &RankedClusters, Request { k, target, parts, .. }: Request) -> Self {
+    pub fn new(
+        view: IndexView,
+        ranked: &RankedClusters,
+        Request { k, target, parts, .. }: Request,
+        has_new_value: bool,
+    ) -> Self {
         let thresholds = |share: f64| QueryThresholds {
             for_target: Thresholds::new(k, target.split(share)),
             for_ordering: Thresholds::new(k, ORDERING_TARGET.split(share)),
@@ -103,6 +110,7 @@ impl CalibratedRule {
             target,
             parts,
             is_covered: false,
+            has_new_value,
             profile: ranked.profile(view.prepared),
             allowance_share,
             strictness: for_drift * view.stats.strictness(ranked.cluster(0)),
@@ -117,7 +125,7 @@ impl CalibratedRule {
     fn choose_authority(&self, view: IndexView, ranked: &RankedClusters) -> Authority {
         let IndexView { prepared, calibration, correction, .. } = view;
         let is_outlier = !calibration.covers_outlier_score(ranked.outlier_score(prepared));
-        if self.strictness.is_infinite() || is_outlier && self.awaits_maintenance(view, ranked) {
+        if self.has_new_value || self.strictness.is_infinite() || is_outlier && self.awaits_maintenance(view, ranked) {
             return Authority::Neither;
         }
         // Profiles move when the model does, so a calibration that may be out of date is applied to every query.
@@ -152,7 +160,7 @@ impl CalibratedRule {
     }
 
     fn awaits_maintenance(&self, view: IndexView, ranked: &RankedClusters) -> bool {
-        self.strictness.is_infinite() || view.stats.has_drifted(ranked.own_cluster(view.prepared))
+        self.has_new_value || self.strictness.is_infinite() || view.stats.has_drifted(ranked.own_cluster(view.prepared))
     }
 
     fn is_typical(&self, view: IndexView) -> bool {
@@ -262,6 +270,7 @@ impl CalibratedRule {
     pub fn why_exact(&mut self, view: IndexView, frontier: &Frontier, progress: Progress) -> ExactReason {
         match view.calibration.why_exact(self.k, self.target) {
             Some(why) if !self.is_covered => ExactReason::Uncovered(why),
+            _ if self.has_new_value => ExactReason::NewValue,
             _ if !self.is_covered && self.awaits_maintenance(view, frontier.ranked()) => ExactReason::Drifted,
             _ if !self.is_covered => ExactReason::Outlier,
             _ if progress.ball.is_none() => ExactReason::FewRows,
@@ -316,7 +325,8 @@ impl CalibratedRule {
             }
             _ => 0,
         };
-        let profile = (threshold.is_some() || unfamiliar).then_some(self.profile);
+        let unfamiliar = unfamiliar && !self.has_new_value;
+        let profile = (threshold.is_some() && !self.has_new_value || unfamiliar).then_some(self.profile);
         AuditReport { profile, unfamiliar, gained, ..AuditReport::default() }
     }
 }

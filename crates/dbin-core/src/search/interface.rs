@@ -139,6 +139,13 @@ pub struct Request {
 }
 
 impl Request {
+    /// For a query that is a row: that is searched for with its neighbours, and then dropped. All that the allowance lets go may be
+    /// among those.
+    pub fn with_own_row(self) -> Self {
+        let share = if self.target.is_recall() { self.k as f64 / (self.k + 1) as f64 } else { 1.0 };
+        Self { k: self.k + 1, target: self.target.split(share), ..self }
+    }
+
     pub fn new(k: usize, target: Target) -> Self {
         /// That of a sum of thousands of terms in `f64`.
         const DOUBLE_PRECISION: f64 = 1e-13;
@@ -234,6 +241,7 @@ pub enum ExactReason {
     Uncovered(WhyExact),
     Outlier,
     Drifted,
+    NewValue,
     /// The calibration covers the target, but not for a ball so large or so small.
     UncoveredBall,
     /// Fewer than k rows pass, which only a look at all can show.
@@ -252,6 +260,7 @@ impl ExactReason {
             Self::Uncovered(WhyExact::Unpredictable) => "the clusters do not predict where neighbours lie",
             Self::Outlier => "the query is unlike the calibration's",
             Self::Drifted => "the query lies among new rows that need maintenance",
+            Self::NewValue => "a category of the query has a value that the fit has not seen",
             Self::UncoveredBall => "the calibration does not cover a ball of this size",
             Self::FewRows => "fewer rows pass than were asked for",
             Self::LittleToSave => "stopping early would have saved little",

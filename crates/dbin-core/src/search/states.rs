@@ -93,7 +93,10 @@ impl Search {
             return None;
         }
         let ranked = RankedClusters::new(to_f32(&point).collect(), view.prepared, left_out.displacement.clone());
-        let (rule, predictor, policy) = StoppingRule::new(view, &ranked, request);
+        // Rows may then be farther than their codes say, which neither a calibration nor an optimistic pool allows for.
+        let has_new_value = !transform.metric().knows(query);
+        let request = Request { filtered: request.filtered || has_new_value, ..request };
+        let (rule, predictor, policy) = StoppingRule::new(view, &ranked, request, has_new_value);
         let mut frontier = Frontier::new(ranked);
         frontier.start(view.prepared, view.stats, predictor);
         Some(Self {

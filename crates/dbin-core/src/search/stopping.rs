@@ -63,7 +63,12 @@ pub enum StoppingRule {
 
 impl StoppingRule {
     /// Also returns where λ first comes from, and how the rule needs clusters to be scanned.
-    pub fn new(view: IndexView, ranked: &RankedClusters, request: Request) -> (Self, Predictor, ScanPolicy) {
+    pub fn new(
+        view: IndexView,
+        ranked: &RankedClusters,
+        request: Request,
+        has_new_value: bool,
+    ) -> (Self, Predictor, ScanPolicy) {
         match request.rule {
             // The paper has no shells, and its λ costs far more for each new radius than a visit to the table does.
             RuleKind::Paper if !request.target.is_exact() => {
@@ -76,7 +81,7 @@ impl StoppingRule {
                 (Self::Paper { tolerance: request.target.value() }, Predictor::Gaussians, policy)
             }
             RuleKind::Calibrated | RuleKind::Paper => {
-                let mut rule = Box::new(CalibratedRule::new(view, ranked, request));
+                let mut rule = Box::new(CalibratedRule::new(view, ranked, request, has_new_value));
                 let (predictor, policy) = Self::start_of(&mut rule, view, request);
                 (Self::Calibrated(rule), predictor, policy)
             }

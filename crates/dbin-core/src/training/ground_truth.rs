@@ -198,12 +198,12 @@ pub struct GroundTruth {
 }
 
 impl GroundTruth {
-    /// `queries` come in random order. Those that have no point are passed over.
+    /// `queries` come in random order. Those whose searches are exact in any case are passed over.
     pub fn new(transform: &Transform, queries: impl ExactSizeIterator<Item = Vec<f64>>, origin: Origin) -> Self {
         let mut points = Vec::with_capacity(queries.len() * transform.width());
         let (mut neighbours, mut awaited, mut point) = (Vec::new(), FxHashMap::default(), Vec::new());
         for query in queries {
-            if !transform.query_to_point(&query, &mut point) {
+            if !transform.query_to_point(&query, &mut point) || !transform.metric().knows(&query) {
                 continue;
             }
             if origin == Origin::Rows {

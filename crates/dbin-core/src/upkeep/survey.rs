@@ -69,7 +69,7 @@ impl fmt::Display for Cause {
 
 /// The rows of the average cluster that a build would make for a table of so many.
 pub fn usual_size(model: &Model, rows: u64) -> f64 {
-    (rows as f64 / default_clusters(rows, model.transform.dimensions(), model.mixture.covariance) as f64)
+    (rows as f64 / default_clusters(rows, model.transform.expanded_dimensions(), model.mixture.covariance) as f64)
         .max(MIN_CLUSTER_ROWS)
 }
 

@@ -99,7 +99,7 @@ impl Sample for Sorted<'_> {
 impl<'a> MemoryIndex<'a> {
     pub fn build(rows: &'a [Vec<f64>], options: &FitOptions, memory: usize, threads: usize) -> Self {
         let (workers, mut summary, mut sample) =
-            (Workers::standalone(threads), TableSummary::new(options.clusters), BTreeMap::new());
+            (Workers::standalone(threads), TableSummary::new(options.clusters, &options.metric), BTreeMap::new());
         for row in rows {
             let hash = row_hash(row, options.seed);
             if summary.observe(row, hash) {

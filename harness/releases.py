@@ -12,6 +12,14 @@ RELEASED = [
 ]
 
 
+def runs_on(commit: str, major: int) -> bool:
+    manifest = subprocess.run(
+        ["git", "show", f"{commit}:Cargo.toml"], cwd=folders.CHECKOUT, capture_output=True, check=False
+    )
+    # A commit that is missing is for `installed` to report.
+    return manifest.returncode != 0 or f"pg{major} = ".encode() in manifest.stdout
+
+
 @contextmanager
 def installed(commit: str, major: int) -> Iterator[None]:
     """Puts that commit's build into this checkout's private PostgreSQL for a while."""

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import samples
-from checks import assert_exact_search, cluster_ids, scalar
+from checks import WRONG_TYPE, assert_exact_search, cluster_ids, refused, scalar
 from harness import audit, exact, upkeep, vectors
 from harness.calls import call, search_all
 from harness.promise import SHAPE_ERRORS, Target
-from harness.releases import RELEASED, installed
+from harness.releases import RELEASED, installed, runs_on
 from harness.server import Server
 from plans import assert_same_as_sequential, literal
 
@@ -17,6 +17,12 @@ CATALOG = """
            CASE classid WHEN 'pg_proc'::regclass THEN pg_get_functiondef(objid)
                         WHEN 'pg_class'::regclass THEN pg_get_viewdef(objid) END
     FROM pg_depend JOIN pg_extension e ON e.oid = refobjid WHERE deptype = 'e' AND extname = 'dbin' ORDER BY 1"""
+
+
+@pytest.fixture(autouse=True)
+def released_for_this_version(server):
+    if not runs_on(RELEASED[0], server.major):
+        pytest.skip(f"the first release did not run on PostgreSQL {server.major}")
 
 
 @pytest.mark.parametrize("commit", RELEASED)
@@ -50,6 +56,14 @@ def test_an_earlier_commits_database_upgrades(server, db, commit):
         with own.connect() as new:
             assert answers(new) == before
             assert_works(new, first=4000, last=4050)
+            new.execute(
+                "CREATE TABLE people AS SELECT n AS age, n % 3 AS kids, 'x' AS city FROM generate_series(1, 9) n"
+            )
+            call(new, "dbin_build", "people", ["age", "kids"], standardize=True)
+            assert call(new, "dbin_knn", "people", {"age": 4, "kids": 1}, k=1)[0].distance == 0
+            with refused(WRONG_TYPE, "ALTER EXTENSION"):
+                call(new, "dbin_build", "people", ["age", "city"])
+            new.execute("DROP TABLE people")
             new.execute(f"CREATE VIEW near AS SELECT id FROM dbin_knn('items', {literal(rows[0])}, 1)")
             new.execute("CREATE VIEW mine AS SELECT * FROM dbin_status; ALTER EXTENSION dbin UPDATE; TABLE mine")
             assert scalar(new, "TABLE near") == "0"

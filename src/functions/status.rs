@@ -192,12 +192,14 @@ pub fn dbin_index_accuracy(call: &Call, index: Option<Oid>) {
     for (target, figures) in ["tolerance", "recall"].into_iter().zip(ledger.figures).filter(|kind| kind.1.searches > 0)
     {
         let (served, score) = (figures.served, Some(figures.score).filter(|score| score.count() > 0.0));
+        // A mean of many equal targets should read as that target.
+        let rounded = |mean: f64| (mean * 1e9).round() / 1e9;
         let bound = |end: usize| score.map(|score| score.interval()[end]);
         results.push(&fields![
             target,
             figures.searches,
             figures.audited,
-            score.map_or(served.asked / served.count, |score| score.asked()),
+            rounded(score.map_or(served.asked / served.count, |score| score.asked())),
             score.as_ref().map(Score::delivered),
             bound(0),
             bound(1),

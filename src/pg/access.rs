@@ -92,7 +92,9 @@ pub fn require(right: Right, relation: Oid) {
     let Some(name) = relation_name(relation) else { missing(relation) };
     if !right.is_held(relation) {
         let hint = match right {
-            Right::Maintain if cfg!(any(feature = "pg17", feature = "pg18")) => "Ask its owner to run this, or to grant MAINTAIN on it.",
+            Right::Maintain if cfg!(any(feature = "pg17", feature = "pg18")) => {
+                "Ask its owner to run this, or to grant MAINTAIN on it."
+            }
             _ => "Ask its owner to run this.",
         };
         fail(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, format!("must be owner of \"{name}\""), hint);

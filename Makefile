@@ -12,7 +12,7 @@ CARGO := scripts/cargo
 SHELL := bash
 .SHELLFLAGS := -euo pipefail -c
 
-.PHONY: help build install package demo psql clean-demo stage test test-core test-arm test-sql differential lint lint-python lint-rust format bench clean
+.PHONY: help build install package demo psql clean-demo stage test test-core test-arm test-sql differential lint lint-python lint-rust docs format bench clean
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -38,7 +38,7 @@ psql: ## Open psql on the demo's data
 clean-demo: ## Remove the demo's server and its data
 	@$(PYTHON) -m scripts.demo remove
 
-stage: ## Build and install into this checkout's private copy of each version in PG (15, 16, 18)
+stage: ## Build and install into this checkout's private copy of each version in PG (15 to 18)
 	@scripts/stage $(PG)
 
 test: test-core test-arm test-sql ## Run all tests; for one version, make test PG=15 PYTEST_ARGS='-k nulls'
@@ -71,6 +71,10 @@ lint-rust:
 	for major in $(PG); do \
 		scripts/build "$$(scripts/postgres $$major)" clippy --workspace --all-targets -- -D warnings; \
 	done
+
+docs: ## Run the manual's examples, and write their output into its pages
+	@scripts/stage 18
+	@$(PYTHON) -m harness.manual
 
 format: ## Format the Rust and the Python
 	$(CARGO) fmt --all

@@ -1,34 +1,42 @@
-"""The SQL in the README and the tutorials runs, links lead somewhere, and every object is described."""
+"""The manual's examples print what it shows, links lead somewhere, and every object is described."""
 
 import re
+from dataclasses import replace
 
 import pytest
 
 from checks import scalar
+from harness import manual
 from harness.folders import CHECKOUT
-
-PAGES = [CHECKOUT / "README.md", CHECKOUT / "CONTRIBUTING.md", *sorted((CHECKOUT / "docs").glob("*.md"))]
+from harness.manual import PAGES
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", (CHECKOUT / page).read_text(), re.M | re.S)
 
 
-@pytest.mark.parametrize(
-    ("page", "kind", "shown"),
-    [
-        ("README.md", "real[]", ["confidence", "(5 rows)"]),
-        ("docs/tutorial-columns.md", "real[]", ["An index will pay", "49500 |     500", "(5 rows)", "(6 rows)"]),
-        ("docs/filters.md", "real[]", ["Index Cond: (tenant < 50)", "Bitmap Cond: (author = 3)", "(5 rows)"]),
-        ("docs/tutorial-embeddings.md", "vector", ["Custom Scan (dbin)", "Confidence", "Run dbin_maintain to refit"]),
-    ],
-)
-def test_the_sql_runs_in_a_new_database(server, db, require_type, page, kind, shown):
-    require_type(kind)
+@pytest.mark.usefixtures("maintained")
+@pytest.mark.parametrize("page", [page for page in PAGES if manual.examples(page)], ids=lambda page: page.name)
+def test_the_examples_print_what_the_page_shows(server, db, require_type, page):
+    examples = manual.examples(page)
+    assert len(examples) == len(blocks(page, "sql"))
+    require_type("vector" if any("dbin_vector" in example.sql for example in examples) else "real[]")
     db.execute("DROP EXTENSION dbin; DROP EXTENSION IF EXISTS vector")
-    script = "".join(blocks(page, "sql"))
-    output = server.client("psql", "-X", "-v", "ON_ERROR_STOP=1", database=db.info.dbname, stdin=script)
-    assert [text for text in shown if text not in output] == [], output
+    with manual.psql_for(page, server, db.info.dbname) as psql:
+        for example in examples:
+            # Earlier versions print whole numbers of rows, and lack some lines of a plan.
+            if "EXPLAIN" in example.sql and server.major != manual.MAJOR:
+                assert "Custom Scan (dbin)" in psql.run(example.sql)
+            else:
+                output = psql.replay(example, seconds=60)
+                assert example.shows(output), f"{example.sql}\n{output}"
+
+
+def test_an_example_does_not_match_other_output():
+    example = manual.Example("", " id \n----\n  7\n", varies=False, span=(0, 0))
+    assert example.shows("id\n--\n7.0000001")
+    assert not any(example.shows(other) for other in ("id\n--\n8", "id\n--\n7\n7", "ERROR: 7", ""))
+    assert [replace(example, varies=True).shows(other) for other in ("id 8", "ids 7")] == [True, False]
 
 
 def test_the_references_model_is_accepted(db):

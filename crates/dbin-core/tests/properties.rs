@@ -164,7 +164,10 @@ fn with_categories_an_exact_search_finds_the_nearest_rows_whichever_values_the_m
             let target = if is_known { Target::EXACT } else { Target::Tolerance(0.5) };
             let answer = index.search(&query, Request::new(10, target), &|_| true);
             assert_eq!((answer.rows.len(), answer.confidence), (10, 1.0));
-            assert!(answer.rows.iter().zip(&truth).all(|(row, truth)| (row.distance - truth).abs() < 1e-12), "seed {seed}");
+            assert!(
+                answer.rows.iter().zip(&truth).all(|(row, truth)| (row.distance - truth).abs() < 1e-12),
+                "seed {seed}"
+            );
         }
     }
 }

@@ -94,7 +94,7 @@ class Plain:
         """Means and variances are those of the `fitted` rows. A row without a vector has NaN."""
         nulls = np.array([[value is None for value in own] for own in self.values.values()]).any(axis=0)
         counted = np.zeros(len(self), bool)
-        counted[fitted] = True if missing == "mean" else ~nulls[fitted]
+        counted[fitted] = ~nulls[fitted] | (missing == "mean")
         parts = []
         for name, own in self.values.items():
             if self.is_category(name):

@@ -88,22 +88,22 @@ IS 'columns of any plain types as the key of an index, with the means that stand
 
 CREATE FUNCTION dbin_similar("row" anyelement,
     k integer DEFAULT 10, tolerance double precision DEFAULT NULL,
-    recall double precision DEFAULT NULL, radius double precision DEFAULT NULL, index regclass DEFAULT NULL)
+    recall double precision DEFAULT NULL, radius double precision DEFAULT NULL, index text DEFAULT NULL)
 RETURNS TABLE (item anyelement, distance double precision, confidence double precision, rows_scanned bigint)
 LANGUAGE c STABLE COST 10000 ROWS 10 AS 'MODULE_PATHNAME';
-COMMENT ON FUNCTION dbin_similar(anyelement, integer, double precision, double precision, double precision, regclass)
+COMMENT ON FUNCTION dbin_similar(anyelement, integer, double precision, double precision, double precision, text)
 IS 'the k rows most like this one, without itself';
 
-CREATE FUNCTION dbin_distance("row" anyelement, query text, index regclass DEFAULT NULL)
+CREATE FUNCTION dbin_distance("row" anyelement, query text, index text DEFAULT NULL)
 RETURNS double precision
 LANGUAGE c STABLE PARALLEL RESTRICTED COST 100 AS 'MODULE_PATHNAME';
-COMMENT ON FUNCTION dbin_distance(anyelement, text, regclass)
+COMMENT ON FUNCTION dbin_distance(anyelement, text, text)
 IS 'the distance that the table''s index measures';
 
-CREATE FUNCTION dbin_distance("row" anyelement, query "any", index regclass DEFAULT NULL)
+CREATE FUNCTION dbin_distance("row" anyelement, query "any", index text DEFAULT NULL)
 RETURNS double precision
 LANGUAGE c STABLE PARALLEL RESTRICTED COST 100 AS 'MODULE_PATHNAME';
-COMMENT ON FUNCTION dbin_distance(anyelement, "any", regclass)
+COMMENT ON FUNCTION dbin_distance(anyelement, "any", text)
 IS 'the distance that the table''s index measures';
 
 -- Weights by name. A form of these functions with plain jsonb would make every call with untyped weights, or with none,

@@ -45,6 +45,11 @@ ANYTHING = [
         "true",
         "now()",
         "ROW(1, 2)",
+        "ROW('{1,2}'::real[])",
+        "ROW(1, '{1,2,3}', 1, 'x', 1)::items",
+        """'{"v": [1, [2]]}'::jsonb""",
+        """'{"v": {"v": null}}'::json""",
+        "to_jsonb(repeat('(', 100000))",
         "'{}'::jsonb",
         "'\\x00'::bytea",
         "'{a,b}'::text[]",
@@ -85,6 +90,8 @@ BAD = {
         "repeat('[', 3000) || repeat(']', 3000)",
         "to_json(repeat('x', 9999999))",
     ],
+    "dbin_named": ["'{}'", """'{"x": -1}'""", """'{"x": 1e999}'""", "'[null]'", "'{x,note}'", *TEXTS],
+    "record": ["ROW()", "ROW(NULL::text)", "ROW('{1}'::real[])", "ROW('NaN'::numeric, 'infinity'::date)", "ROW('x')"],
     "anyelement": ANYTHING,
     '"any"': ANYTHING + TEXTS,
 }
@@ -106,7 +113,14 @@ GOOD = {
     "double precision[]": "'{1,2}'",
     "matrix double precision[]": "NULL",
     "jsonb": "dbin_fit('items', 'v')",
+    "index text": "'items_dbin_idx'",
+    "missing text": "'skip'",
+    "rewrite boolean": "NULL",
+    "columns dbin_named": "'{id,x}'",
+    "weights dbin_named": """'{"x": 2}'""",
+    "record": "ROW(1, 'a'::text)",
     "relation anyelement": "NULL::items",
+    "row anyelement": "(SELECT items FROM items LIMIT 1)",
     "anyelement": "'{1,2}'::real[]",
     '"any"': "'{1,2}'::real[]",
 }
@@ -115,7 +129,8 @@ FUNCTIONS = """
         ARRAY(SELECT unnest(proargtypes)::regtype::text) AS types
     FROM pg_proc p JOIN pg_depend ON classid = 'pg_proc'::regclass AND objid = p.oid AND deptype = 'e'
     JOIN pg_extension e ON e.oid = refobjid AND extname = 'dbin'
-    WHERE 'internal'::regtype <> ALL (proargtypes) AND prorettype <> 'trigger'::regtype ORDER BY p.oid"""
+    WHERE 'internal'::regtype <> ALL (proargtypes) AND prorettype <> 'trigger'::regtype
+        AND prolang <> (SELECT oid FROM pg_language WHERE lanname = 'internal') ORDER BY p.oid"""
 
 
 @pytest.fixture(scope="module")
@@ -135,7 +150,7 @@ def statement(function, changed):
     """The call with the arguments at the places in `changed` replaced."""
     values = [changed.get(place, good) for place, good in enumerate(good_arguments(function))]
     typed = (
-        value if "any" in kind else f"({value})::{kind}" for value, kind in zip(values, function.types, strict=True)
+        value if "any" in kind or kind == "record" else f"({value})::{kind}" for value, kind in zip(values, function.types, strict=True)
     )
     return f"{'CALL' if function.is_procedure else 'SELECT * FROM'} {function.name}({', '.join(typed)})"
 

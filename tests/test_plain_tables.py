@@ -427,6 +427,11 @@ def test_one_of_several_indexes_is_named_and_may_have_expressions(db, connect):
     assert db.execute(near, ["plain"]).fetchall() == [(3, 1), (2, 9)]
     assert db.execute(near, ["computed"]).fetchall() == [(2, 9), (3, 102)]
     assert ids(call(db, "dbin_knn", "computed", {"a": 0, "b": 1, "city": "BERGEN"}, k=1)) == [3]
+    db.execute("CREATE VIEW kept AS SELECT dbin_distance(t, '[3, 4]', 'plain') FROM t WHERE id = 1")
+    db.execute("REINDEX INDEX CONCURRENTLY plain")
+    assert scalar(db, "TABLE kept") == 5
+    with refused(WRONG_TYPE, "kept", "view"):
+        db.execute("SELECT dbin_distance(kept, '[3, 4]') FROM kept")
     with refused("42P08", "plain", "computed"):
         db.execute("SELECT dbin_distance(t, t) FROM t")
     with refused(NO_INDEX, "t_pkey"):

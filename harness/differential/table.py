@@ -31,6 +31,7 @@ class Table:
         self.style = rng.choice(["plain", "plain", "partial", "expression", "built", "built"])
         self.key = f"(coalesce(v, NULL)::{self.kind})" if self.style == "expression" else "v"
         self.predicate = "tag <> 7" if self.style == "partial" else "true"
+        self.has_operator = rng.random() < 0.8
         self.index_name = f"{name}_dbin_idx"
 
     def create(self) -> list[str]:
@@ -236,7 +237,8 @@ class Table:
         return f"point({self.rng.randrange(50)}, {self.dimensions}, 1000)::{self.kind}"
 
     def _distance(self, query: str) -> str:
-        return f"({self.key} {OPERATORS[self.metric]} {query})"
+        by_operator = f"({self.key} {OPERATORS[self.metric]} {query})"
+        return by_operator if self.has_operator else f"dbin_distance({self.name}, {query})"
 
     def _visible(self, distance: str, where: str) -> str:
         """With no ORDER BY, no dbin index can serve this."""

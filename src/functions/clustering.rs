@@ -7,21 +7,20 @@ use std::rc::Rc;
 
 use dbin_core::fit::FitOptions;
 use dbin_core::format::json::Document;
-use dbin_core::metric::Metric;
 use dbin_core::prepared::PreparedModel;
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::Oid;
 use serde_json::json;
 
 use super::arguments::{self, FilterNames, Rewrites};
-use super::fitting::{TYPICAL_K, local_leaves};
-use super::indexed_table::{IndexedTable, table_behind};
-use super::scaling::{FitArguments, Scaling};
+use super::fitting::local_leaves;
+use super::indexed_table::table_behind;
+use super::indexing::{index_alone, index_key, index_options, own_indexes, require_update, settle, summarise};
+use super::scaling::FitArguments;
 use super::tablespaces::Tablespaces;
 use super::{categories, labelling};
 use crate::index::build::LabellingModels;
 use crate::index::columns::{ColumnReader, TableRows};
-use crate::index::definition::{IN_COMMENT, MARKER, carries_label, indexes_on, label_column, marker_note};
-use crate::index::open::Index;
+use crate::index::definition::{MARKER, label_column, marker_note};
 use crate::index::sampling::{Purpose, Sampled};
 use crate::pg::access::{Right, require};
 use crate::pg::call::{Call, required};
@@ -29,20 +28,14 @@ use crate::pg::datum::{Value, fields};
 use crate::pg::encoding::{quote_name, quote_text};
 use crate::pg::error::{Code, OrRaise, fail, invalid, notice, warn};
 use crate::pg::host::Backend;
-use crate::pg::options::Options;
 use crate::pg::relation::{Kind, Lock, Relation};
 use crate::pg::snapshot::Snapshot;
-use crate::pg::syscache::base_type;
-use crate::pg::usable::Unusable;
 use crate::pg::{alter, catalog, replication, spi};
-use crate::settings;
 
 const COLUMN: &str = "cluster_id";
 /// Triggers fire in the order of their names, and this one must see what the user's own have changed.
 const TRIGGER: &str = "zz_dbin_cluster_id";
 const NO_COLUMN: &str = "Use dbin_build with rewrite => false, or CREATE INDEX ... USING dbin. Neither adds a column.";
-/// An index's options must fit, with the rest of its pg_class row, in one page.
-const MAX_OPTION_BYTES: usize = 4_000;
 
 /// Locks a table that the caller owns and that can be given a `cluster_id`.
 fn claim(oid: Oid, action: &CStr) -> Relation {
@@ -146,79 +139,6 @@ pub fn dbin_build(
     apply(call, &job, &options, models)
 }
 
-fn settle(
-    call: &Call,
-    scaling: Scaling,
-    reader: &mut ColumnReader,
-    table: &Relation,
-    leaves: &[Relation],
-) -> FitOptions {
-    require_update(call, reader);
-    let needs_rows = scaling.needs_rows();
-    let (options, has_rows) = Snapshot::for_changing(table, |snapshot| scaling.settle(reader, leaves, snapshot));
-    if let Some(option) = needs_rows.filter(|_| !has_rows) {
-        let message = format!("{option} needs rows, and {} has none with a vector", table.sql_name());
-        invalid(message, "Load the table first, or leave that out.");
-    }
-    options
-}
-
-/// Refuses what the catalog of release 0.1.0 cannot index.
-fn require_update(call: &Call, reader: &ColumnReader) {
-    let lacks =
-        || catalog::exists("SELECT WHERE to_regproc($1) IS NULL", &fields![format!("{}.dbin_columns", call.schema())]);
-    if reader.needs_conversion() && lacks() {
-        let message = "this version of the extension indexes only columns of numbers";
-        fail(Code::ERRCODE_DATATYPE_MISMATCH, message, "Run ALTER EXTENSION dbin UPDATE.");
-    }
-}
-
-/// Makes the index, and leaves the table as it is. Readers go on until an earlier one is replaced.
-fn index_alone(call: &Call, oid: Oid, columns: Option<Value>, options: FitArguments, filters: FilterNames) {
-    let (table, schema) = (alter::claim(oid, Right::Own, Lock::Share, c"dbin_build"), call.schema());
-    arguments::require_table(&table);
-    Unusable::to_table(&table).inspect(|reason| reason.raise(&table, &table));
-    if label_column(&table).is_some() {
-        let message = format!("\"{}\" is stored by the clusters of an earlier dbin_build", table.name());
-        fail(
-            Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-            message,
-            "Run dbin_drop first, or leave out rewrite => false.",
-        );
-    }
-    let mut reader = ColumnReader::new(arguments::columns(&table, &arguments::column_names(columns, &table)));
-    let filters: Vec<String> = filters.columns(&table).iter().map(|column| quote_name(&column.name)).collect();
-    let leaves = local_leaves(&table, Lock::Share);
-    leaves.iter().for_each(|leaf| require(Right::Own, leaf.oid()));
-    let options = settle(call, options.checked(&reader), &mut reader, &table, &leaves);
-    let mut note = json!({});
-    let with = index_options(&options, &mut note, &["from_build = true"]);
-    if let Some(key) = note.as_object().and_then(|note| note.keys().next()) {
-        let message = format!(
-            "option {key} takes more than the limit of {MAX_OPTION_BYTES} bytes for an index without a rewrite"
-        );
-        fail(Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED, message, "Use fewer columns, or let dbin_build rewrite a table.");
-    }
-    let earlier = own_indexes(&table);
-    let tablespaces = earlier.first().map(|index| Tablespaces::of(index.oid())).unwrap_or_default();
-    let earlier: Vec<_> = earlier.into_iter().map(|index| (index.sql_name(), quote_name(&index.name()))).collect();
-    let (name, home, index) = (table.sql_name(), table.schema(), quote_name(&table.free_name("dbin", c"idx")));
-    drop((table, leaves));
-    let include = if filters.is_empty() { String::new() } else { format!("INCLUDE ({})", filters.join(", ")) };
-    let key = index_key(&reader, &options.metric, &schema);
-    spi::run(&format!("CREATE INDEX {index} ON {name} USING dbin ({key}) {include} {with} {}", tablespaces.clause()));
-    let made = catalog::relation_named(&format!("{home}.{index}")).expect("created above");
-    tablespaces.restore(made);
-    earlier.iter().for_each(|(earlier, _)| spi::run(&format!("DROP INDEX {earlier}")));
-    earlier.first().inspect(|(_, earlier)| spi::run(&format!("ALTER INDEX {home}.{index} RENAME TO {earlier}")));
-    let (mut rows, mut skipped) = (0, 0);
-    for partition in &IndexedTable::open(made, Lock::Read).partitions {
-        let [with, without] = Index::with(&partition.index, |index| index.row_counts());
-        (rows, skipped) = (rows + with, skipped + without);
-    }
-    summarise(call, made, rows, skipped)
-}
-
 pub fn dbin_cluster(call: &Call, relation: Option<Oid>, model: Option<String>, filters: FilterNames) {
     let json = serde_json::from_str(&required(model, "model")).unwrap_or_else(|fault| {
         invalid(format!("model cannot be read: {fault}"), "The result of dbin_fit shows the form of a model.")
@@ -318,57 +238,6 @@ fn label_tree(table: Oid) -> Option<String> {
                    AND relam = (SELECT oid FROM pg_am WHERE amname = 'btree') ORDER BY indisclustered DESC, oid";
     let label = label_column(&Relation::open(table, Lock::Exclusive))?;
     catalog::first(query, &fields![table, i32::from(label)])
-}
-
-/// The key and its operator class.
-fn index_key(reader: &ColumnReader, metric: &Metric, schema: &str) -> String {
-    let family = if base_type(reader.columns[0].type_oid) == pg_sys::FLOAT4ARRAYOID { "array" } else { "any" };
-    format!("{} {schema}.{family}_{}_ops", reader.expression(schema), metric.name())
-}
-
-/// The WITH clause. Weights or a matrix too long for it are put in `note`.
-fn index_options(options: &FitOptions, note: &mut serde_json::Value, others: &[&str]) -> String {
-    let mut with = vec![
-        format!("covariance = {}", quote_text(options.covariance.name())),
-        format!("seed = {}", options.seed as i32),
-    ];
-    with.extend(others.iter().map(|&other| other.to_owned()));
-    with.extend(options.clusters.map(|clusters| format!("clusters = {clusters}")));
-    for (key, value) in options.metric.to_json().into_iter().filter(|(key, _)| key != "metric") {
-        let mut text = value.to_string();
-        if text.len() > MAX_OPTION_BYTES {
-            (text, note[&key]) = (IN_COMMENT.into(), value);
-        }
-        with.push(format!("{key} = {}", quote_text(&text)));
-    }
-    format!("WITH ({})", with.join(", "))
-}
-
-fn summarise(call: &Call, index: Oid, rows: u64, skipped: u64) {
-    let (mut dimensions, mut clusters, mut scanned) = (None, 0, 0.0);
-    let indexed = IndexedTable::open(index, Lock::Read);
-    let target = settings::target();
-    for partition in &indexed.partitions {
-        let index = Index::open(&partition.index);
-        dimensions = dimensions.or(index.dimensions());
-        clusters += index.meta.fitted_clusters();
-        scanned += index.meta.fitted as f64 * index.generation.calibration.expected_share(TYPICAL_K, target);
-    }
-    call.rows().push(&fields![
-        index,
-        rows,
-        skipped,
-        dimensions,
-        clusters,
-        if rows > 0 { scanned / rows as f64 } else { 1.0 }
-    ]);
-}
-
-fn own_indexes(table: &Relation) -> Vec<Relation> {
-    indexes_on(table)
-        .into_iter()
-        .filter(|index| carries_label(table, index) || Options::of(index).is_from_build)
-        .collect()
 }
 
 /// Returns whether there was either.

@@ -6,7 +6,7 @@ use pgrx::pg_sys::Oid;
 use super::arguments::SearchArguments;
 use super::indexed_table::{IndexedTable, Present, id_text};
 use super::nearest::{Found, find};
-use crate::index::lookup::relation_of_row;
+use crate::index::lookup::table_of_row;
 use crate::pg::access::{WHOLE_ROW, hides_rows, require_select};
 use crate::pg::call::{Call, Typed};
 use crate::pg::datum::{ToSql, fields};
@@ -20,8 +20,8 @@ pub fn dbin_knn(call: &Call, relation: Option<Oid>, search: SearchArguments) {
 }
 
 pub fn dbin_knn_rows(call: &Call, row_type: Typed, search: SearchArguments) {
-    let table = relation_of_row(row_type.type_oid, None, "Name the table as a type: dbin_knn_rows(NULL::items, ...).");
-    let indexed = IndexedTable::open(table, Lock::Read);
+    let table = table_of_row(row_type.type_oid, "Name the table as a type: dbin_knn_rows(NULL::items, ...).");
+    let indexed = IndexedTable::open(table.oid(), Lock::Read);
     let all: Vec<i16> = (1..=indexed.table.width()).collect();
     let present = Present { columns: &all, make: &|_, values| indexed.table.row(values, call.memory()) };
     answer(call, &indexed, search, &[WHOLE_ROW], present);

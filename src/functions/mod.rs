@@ -7,6 +7,7 @@ mod clustering;
 mod describing;
 mod fitting;
 pub mod indexed_table;
+mod indexing;
 mod join;
 mod join_queries;
 mod knn;

@@ -6,7 +6,7 @@ use pgrx::pg_sys::Oid;
 use super::arguments::{KAndTarget, checked_radius};
 use super::indexed_table::{IndexedTable, Present};
 use super::knn::search;
-use crate::index::lookup::{Measure, ROW_HINT, relation_of_row};
+use crate::index::lookup::{Measure, ROW_HINT, named_index, table_of_row};
 use crate::pg::access::WHOLE_ROW;
 use crate::pg::call::{Call, Typed};
 use crate::pg::datum::{Value, fields};
@@ -44,8 +44,9 @@ impl Identity {
     }
 }
 
-pub fn dbin_similar(call: &Call, row: Typed, k_and_target: KAndTarget, radius: Option<f64>, index: Option<Oid>) {
-    let indexed = IndexedTable::open(relation_of_row(row.type_oid, index, ROW_HINT), Lock::Read);
+pub fn dbin_similar(call: &Call, row: Typed, k_and_target: KAndTarget, radius: Option<f64>, index: Option<String>) {
+    let table = table_of_row(row.type_oid, ROW_HINT);
+    let indexed = IndexedTable::open(index.map_or(table.oid(), |name| named_index(&table, &name).oid()), Lock::Read);
     let (asked, results) = (Request { radius: checked_radius(radius), ..k_and_target.request() }, call.rows());
     let Some(row) = row.value.and_then(|row| Record::of(row, call.memory())) else { return };
     let (identity, all) = (Identity::of(&indexed.table, &row), Vec::from_iter(1..=indexed.table.width()));
@@ -67,19 +68,22 @@ pub fn dbin_similar(call: &Call, row: Typed, k_and_target: KAndTarget, radius: O
 /// What `dbin_distance` looks up once a statement.
 struct Cache {
     /// The command, the type of the rows and the index that it holds for.
-    made_for: (u32, Oid, Option<Oid>),
+    made_for: (u32, Oid, Option<String>),
     measure: Measure,
     /// The last query, as it was given and as a vector.
     query: Option<(OwnedValue, Option<Vec<f64>>)>,
 }
 
-pub fn dbin_distance(call: &Call, row: Typed, query: Option<Value>, index: Option<Oid>) -> Option<f64> {
+pub fn dbin_distance(call: &Call, row: Typed, query: Option<Value>, index: Option<String>) -> Option<f64> {
     let (record, query) = (row.value?, OwnedValue::new(query?));
     call.with_state(|known: &mut Option<Cache>| {
-        let made_for = (command_id(), row.type_oid, index);
+        let made_for = (command_id(), row.type_oid, index.clone());
         known.take_if(|known| known.made_for != made_for);
-        let cache =
-            known.get_or_insert_with(|| Cache { made_for, measure: Measure::of(row.type_oid, index), query: None });
+        let cache = known.get_or_insert_with(|| Cache {
+            made_for,
+            measure: Measure::of(row.type_oid, index.as_deref()),
+            query: None,
+        });
         let Measure { metric, reader } = &mut cache.measure;
         cache.query.take_if(|(last, _)| last.bytes() != query.bytes());
         let (_, query) = cache.query.get_or_insert_with(|| {

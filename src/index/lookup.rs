@@ -3,15 +3,16 @@
 use dbin_core::metric::Metric;
 use pgrx::pg_sys::Oid;
 
-use super::definition::{self, access_method, indexes_on};
+use super::definition::{self, indexes_on};
 use super::open::Index;
 use super::query::QueryReader;
 use crate::pg::catalog;
 use crate::pg::datum::fields;
+use crate::pg::encoding::quote_name;
 use crate::pg::error::{Code, fail};
 use crate::pg::options::Options;
 use crate::pg::relation::{Kind, Lock, Relation};
-use crate::pg::syscache::{base_type, table_of, table_of_row_type, type_name};
+use crate::pg::syscache::{base_type, table_of_row_type, type_name};
 use crate::pg::usable::Unusable;
 
 pub fn no_index(message: String) -> ! {
@@ -56,20 +57,32 @@ fn are_alike(indexes: &[Relation]) -> bool {
     indexes.windows(2).all(|pair| definition(&pair[0]) == definition(&pair[1]))
 }
 
-/// For a function whose first argument is a row of this type, and that may have been given an `index`: that, or else the table.
-pub fn relation_of_row(row_type: Oid, index: Option<Oid>, hint: &str) -> Oid {
-    let table = table_of_row_type(base_type(row_type)).unwrap_or_else(|| {
+/// For a function whose first argument is a row of this type.
+pub fn table_of_row(row_type: Oid, hint: &str) -> Relation {
+    let table = table_of_row_type(base_type(row_type)).map(|oid| Relation::open(oid, Lock::Read));
+    table.filter(|table| table.kind() != Kind::Other).unwrap_or_else(|| {
         let message = format!("the first argument has type {}, which is not a table's row", type_name(row_type));
         fail(Code::ERRCODE_DATATYPE_MISMATCH, message, hint)
-    });
-    if let Some(index) = index.filter(|&index| table_of(index) != Some(table)) {
-        let [index, table] = [index, table].map(|oid| Relation::open(oid, Lock::Read).name());
-        no_index(format!("\"{index}\" is not an index of \"{table}\""));
-    }
-    index.unwrap_or(table)
+    })
 }
 
-pub const ROW_HINT: &str = "Give the alias of a table, as in FROM items t, or cast the row to the table's type.";
+/// The argument `index` is a name, since a view would keep an OID that REINDEX CONCURRENTLY has replaced. It is taken as it is
+/// stored, or failing that, as SQL would write it.
+pub fn find_named(table: &Relation, name: &str) -> Option<Relation> {
+    let mut indexes = indexes_on(table);
+    let as_sql = |index: &Relation| [quote_name(&index.name()), index.sql_name()].iter().any(|own| own == name);
+    let as_folded = |index: &Relation| index.name() == name.to_ascii_lowercase();
+    let place = indexes.iter().position(|index| index.name() == name);
+    place
+        .or_else(|| indexes.iter().position(|index| as_sql(index) || as_folded(index)))
+        .map(|place| indexes.swap_remove(place))
+}
+
+pub fn named_index(table: &Relation, name: &str) -> Relation {
+    find_named(table, name).unwrap_or_else(|| no_index(format!("\"{}\" has no dbin index \"{name}\"", table.name())))
+}
+
+pub const ROW_HINT: &str = "Give the alias of a table, as in FROM items t, and not that of a view or a sub-select. Or cast a row: ROW(s.*)::items.";
 
 /// What `dbin_distance` goes by.
 pub struct Measure {
@@ -78,13 +91,9 @@ pub struct Measure {
 }
 
 impl Measure {
-    pub fn of(row_type: Oid, index: Option<Oid>) -> Self {
-        let named = relation_of_row(row_type, index, ROW_HINT);
-        let table = Relation::open(table_of(named).unwrap_or(named), Lock::Read);
-        let index = index.map_or_else(|| only_index(&table), |oid| Relation::open(oid, Lock::Read));
-        if index.access_method() != access_method() {
-            no_index(format!("\"{}\" is not a dbin index", index.name()));
-        }
+    pub fn of(row_type: Oid, index: Option<&str>) -> Self {
+        let table = table_of_row(row_type, ROW_HINT);
+        let index = index.map_or_else(|| only_index(&table), |name| named_index(&table, name));
         let metric = if index.kind() == Kind::Index && Unusable::to(&table, &index).is_none() {
             Index::open(&index).generation.metric().clone()
         } else {

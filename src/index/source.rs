@@ -50,7 +50,12 @@ pub trait Source {
 pub(super) fn raise_in_columns(error: VectorError, names: &[String], tid: Option<Tid>) -> ! {
     let column = if names.len() > 1 { error.element().and_then(|i| names.get(i)) } else { names.first() };
     let what = column.map_or("the indexed vector".into(), |name| format!("column \"{name}\""));
-    error.raise(&tid.map_or(format!("{what} of the new row"), |tid| format!("{what} of row {}", show_tid(tid))))
+    let subject = tid.map_or(format!("{what} of the new row"), |tid| format!("{what} of row {}", show_tid(tid)));
+    match error {
+        VectorError::Value(_, value) if names.len() > 1 && !value.is_finite() => VectorError::Column(value),
+        other => other,
+    }
+    .raise(&subject)
 }
 
 /// Reads the values of an index's key.

@@ -80,11 +80,6 @@ impl<'v> Value<'v> {
         self.is(pg_sys::FLOAT8OID).then(|| f64::from_bits(word)).or_else(single)
     }
 
-    /// `None` unless the value is a `regclass`.
-    pub fn to_relation(self) -> Option<Oid> {
-        (self.type_oid == pg_sys::REGCLASSOID).then(|| Oid::from(self.datum.value() as u32))
-    }
-
     /// `None` unless the value is a `tid`.
     pub fn to_tid(self) -> Option<Tid> {
         // SAFETY: a tid is passed as a pointer to an item pointer.

@@ -219,6 +219,8 @@ pub enum VectorError {
     Nested(usize),
     Null(usize),
     Value(usize, f64),
+    /// The same for a plain column that is not finite.
+    Column(f64),
     Syntax(String),
     /// It has `...` in it.
     Abridged,
@@ -282,20 +284,16 @@ impl VectorError {
                 format!("has {value:e} as element {}, outside the range -1e100 to 1e100", index + 1),
                 "Scale the values down.",
             ),
-            Self::Value(index, value) => {
-                let name = if value.is_nan() {
-                    "NaN"
-                } else if value > 0.0 {
-                    "Infinity"
-                } else {
-                    "-Infinity"
-                };
-                (
-                    bad,
-                    format!("has {name} as element {}", index + 1),
-                    "Replace the value, or use NULL where there is no vector.",
-                )
-            }
+            Self::Value(index, value) => (
+                bad,
+                format!("has {} as element {}", name_of(value), index + 1),
+                "Replace the value, or use NULL where there is no vector.",
+            ),
+            Self::Column(value) => (
+                bad,
+                format!("is {}, which has no distance to anything", name_of(value)),
+                "Replace the value, or make it NULL.",
+            ),
             Self::Syntax(part) => (
                 Code::ERRCODE_INVALID_TEXT_REPRESENTATION,
                 format!("is not a vector at \"{part}\""),
@@ -321,7 +319,7 @@ impl VectorError {
                     Self::AbsentName { .. } => format!("has no value for column \"{name}\""),
                     _ => format!("has the name \"{name}\", which is not a column of the index"),
                 };
-                let hint = format!("Give each of these, with null for one that is not known: {}.", wanted.join(", "));
+                let hint = format!("Give a value for each of these: {}.", wanted.join(", "));
                 fail(Code::ERRCODE_UNDEFINED_COLUMN, format!("{subject} {fault}"), hint)
             }
             Self::Unfit { part, why } => (
@@ -331,5 +329,14 @@ impl VectorError {
             ),
         };
         fail(code, format!("{subject} {fault}"), hint)
+    }
+}
+
+/// As SQL spells a value that is not finite.
+fn name_of(value: f64) -> &'static str {
+    match value {
+        f64::INFINITY => "Infinity",
+        f64::NEG_INFINITY => "-Infinity",
+        _ => "NaN",
     }
 }

@@ -8,7 +8,7 @@ use dbin_core::metric::Metric;
 
 use super::formula::{Bound, Formula};
 use super::plan::{Distance, Limit, Order, ScanSpec};
-use super::row_distance::named_index;
+use super::row_distance::index_name;
 use crate::index::lookup::Measure;
 use crate::index::open::Index;
 use crate::pg::executor::{Compiled, Evaluator, ScanNode};
@@ -110,7 +110,7 @@ impl<'q> Inputs<'q> {
         } else {
             let (mut measure, distance) = (self.measure.borrow_mut(), self.distance);
             let Measure { metric, reader } =
-                measure.get_or_insert_with(|| Measure::of(distance.key.type_oid(), named_index(distance)));
+                measure.get_or_insert_with(|| Measure::of(distance.key.type_oid(), index_name(distance).as_deref()));
             let query =
                 evaluator.evaluate(&self.query).map_or(Ok(None), |own| evaluator.in_memory(|| reader.read(own)));
             (query, None, Some(metric.clone()))

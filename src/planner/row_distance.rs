@@ -1,12 +1,13 @@
 //! Recognises `dbin_distance(row, query)`, for the rows of one table and one of its indexes.
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys;
 
 use super::plan::Distance;
-use crate::index::lookup::distinct_indexes;
+use crate::index::lookup::{distinct_indexes, find_named};
+use crate::pg::datum::Value;
 use crate::pg::nodes::Expr;
 use crate::pg::relation::{Lock, Relation};
-use crate::pg::syscache::{table_of, table_of_row_type};
+use crate::pg::syscache::table_of_row_type;
 
 /// Any call of it with a query that is the same for all rows.
 pub fn parse(call: Expr) -> Option<Distance> {
@@ -15,8 +16,8 @@ pub fn parse(call: Expr) -> Option<Distance> {
 }
 
 /// The index that such a call names, if any.
-pub fn named_index(distance: Distance) -> Option<Oid> {
-    distance.call.downcast::<pg_sys::FuncExpr>()?.arguments()[2].literal()?.to_relation()
+pub fn index_name(distance: Distance) -> Option<String> {
+    distance.call.downcast::<pg_sys::FuncExpr>()?.arguments()[2].literal().map(Value::to_text)
 }
 
 /// Whether it measures the rows of this index's table by this index. The table may be a partition of the one that the query names.
@@ -25,12 +26,11 @@ pub fn is_measured_by(distance: Distance, index: &Relation) -> bool {
     else {
         return false;
     };
-    let meant = match (named_index(distance), &distinct_indexes(&named)[..]) {
-        (Some(own), _) if table_of(own) == Some(named.oid()) => own,
-        (None, [only]) => only.oid(),
-        _ => return false,
+    let meant = match index_name(distance) {
+        Some(name) => find_named(&named, &name),
+        None => <[_; 1]>::try_from(distinct_indexes(&named)).ok().map(|[only]| only),
     };
-    index.is_within(meant) && is_whole_row(distance.key, &named, index)
+    meant.is_some_and(|meant| index.is_within(meant.oid())) && is_whole_row(distance.key, &named, index)
 }
 
 fn is_whole_row(row: Expr, named: &Relation, index: &Relation) -> bool {

@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from bench import awkward, files
+from bench.file_columns import Options
 from bench.recipes import RECIPES, symmetries
 from bench.report import progress
 from bench.texts import EMBEDDINGS
@@ -80,17 +81,17 @@ def _save(path: Path, **arrays: Matrix) -> None:
     partial.replace(path)
 
 
-def _split(source: str) -> tuple[Matrix, Matrix]:
+def _split(source: str, options: Options) -> tuple[Matrix, Matrix]:
     """Follows a recipe or reads a file. Returns the rows in random order, and queries that are not among them."""
     with tempfile.TemporaryDirectory() as work:
-        rows, queries = (RECIPES[source](Path(work)), None) if source in RECIPES else files.read(Path(source))
+        rows, queries = (RECIPES[source](Path(work)), None) if source in RECIPES else files.read(Path(source), options)
     if len(rows) < 10 * DEEPEST_K:
         raise files.UnreadableFile(Path(source), f"has {len(rows)} rows; the benchmark needs {10 * DEEPEST_K}")
     rows, held_out = np.random.default_rng(1).permutation(rows).astype(np.float32), min(QUERIES, len(rows) // 10)
     return (rows[held_out:], rows[:held_out]) if queries is None else (rows, queries[:QUERIES])
 
 
-def _make(source: str) -> dict[str, Matrix]:
+def _make(source: str, options: Options) -> dict[str, Matrix]:
     if source in EMBEDDINGS:
         with tempfile.TemporaryDirectory() as work:
             return EMBEDDINGS[source].make(Path(work), QUERIES)
@@ -104,29 +105,31 @@ def _make(source: str) -> dict[str, Matrix]:
         made = derived.make(origin.rows, origin.queries, np.random.default_rng(0))
         rows, queries = made.rows.astype(np.float32), made.queries.astype(np.float32)
         return {"base": rows, "queries": queries, "items": np.array(made.items, int)}
-    return dict(zip(("base", "queries"), _split(source), strict=True))
+    return dict(zip(("base", "queries"), _split(source, options), strict=True))
 
 
-def name_of(source: str) -> str:
-    """A plain SQL name. That of a file changes when the file does."""
+def name_of(source: str, options: Options) -> str:
+    """A plain SQL name. That of a file changes when the file does, or its queries, or the way to read them."""
     if source in NAMES + OTHERS:
         return source
     path = Path(source).resolve()
     if not path.is_file():
         raise files.UnreadableFile(Path(source), f"is neither a file nor one of {', '.join(NAMES + OTHERS)}")
-    digest = hashlib.sha256(repr((path, path.stat().st_size, path.stat().st_mtime_ns)).encode()).hexdigest()
+    read = filter(None, (path, files.queries_beside(Path(source))))
+    stamps = [(each.resolve(), each.stat().st_size, each.stat().st_mtime_ns) for each in read]
+    digest = hashlib.sha256(repr((stamps, options)).encode()).hexdigest()
     return f"file_{re.sub('[^a-z0-9]+', '_', path.stem.lower())[:24]}_{digest[:6]}"
 
 
-def load(source: str) -> Dataset:
-    """`source` is one of `NAMES` or `OTHERS`, or the path of a file."""
-    name, folder = name_of(source), _folder()
+def load(source: str, options: Options = files.NO_OPTIONS) -> Dataset:
+    """`source` is one of `NAMES` or `OTHERS`, or the path of a file, which is read as `options` say."""
+    name, folder = name_of(source, options), _folder()
     metric = awkward.TABLES[source].metric if source in awkward.TABLES else "l2"
     data_file, truth_file = folder / f"{name}.npz", folder / f"{name}-truth.npz"
     if not data_file.exists():
         progress(f"{name}: making the data set")
         truth_file.unlink(missing_ok=True)
-        _save(data_file, **_make(source))
+        _save(data_file, **_make(source, options))
     with np.load(data_file) as data:
         rows, held_out = data["base"].astype(np.float32, copy=False), data["queries"]
     if not truth_file.exists():

@@ -8,6 +8,7 @@ from typing import Self
 from bench import cluster, datasets, engines, in_memory, tables, timing
 from bench.datasets import Dataset
 from bench.engines import Curve, K, Peer
+from bench.file_columns import Options
 from bench.report import progress
 from harness.calls import Answers, search_all
 from harness.exact import Grades
@@ -37,6 +38,7 @@ class Session:
     sources: Sequence[str] | None
     queries: int
     engines: Sequence[str]
+    file_options: Options
     _in_memory: dict[str, list[in_memory.Curve]] = field(default_factory=dict)
     _outcomes: dict[tuple[str, int, Target], Outcome] = field(default_factory=dict)
     _curves: dict[tuple[str, str], list[Curve]] = field(default_factory=dict)
@@ -46,7 +48,7 @@ class Session:
     ) -> Iterator[Dataset]:
         """The chosen sets, or else the `usual` ones, loaded one at a time."""
         for source in self.sources or usual:
-            data = datasets.load(source).first(min(queries, self.queries))
+            data = datasets.load(source, self.file_options).first(min(queries, self.queries))
             if data.metric == "l2" or any_metric:
                 yield data
             else:

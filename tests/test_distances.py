@@ -119,7 +119,7 @@ def test_a_matrix_over_columns_of_very_different_sizes(db):
         ({"weights": np.ones(3)}, ["3 dimensions", "have 2"]),
         ({"weights": np.ones(2), "matrix": np.eye(2)}, ["both"]),
         ({"weights": np.ones(2), "metric": "cosine"}, ["cosine"]),
-        ({"weights": np.ones(2), "standardize": True}, ["standardize"]),
+        ({"matrix": np.eye(2), "standardize": True}, ["standardize"]),
     ],
 )
 def test_a_bad_matrix_or_weights_is_refused_with_the_reason(db, options, mentions):

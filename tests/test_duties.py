@@ -307,7 +307,7 @@ def test_tolerance_1_is_exact_whatever_the_recall(db):
     [
         ("TEMP TABLE", "SELECT"),
         ("TABLE", "REVOKE SELECT ON asked FROM alice"),
-        ("TABLE", "ALTER TABLE asked ALTER v TYPE text"),
+        ("TABLE", "ALTER TABLE asked ALTER v TYPE point USING point(1, 2)"),
         ("TABLE", "UPDATE asked SET v = '{1,2,3}'"),
         ("MATERIALIZED VIEW", "REFRESH MATERIALIZED VIEW asked WITH NO DATA"),
     ],

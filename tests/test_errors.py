@@ -132,7 +132,7 @@ def test_bad_build_options(db, rows, options, sqlstate, mentions):
     ids=str,
 )
 def test_bad_columns(db, rows, columns, sqlstate, offender):
-    db.execute("ALTER TABLE items ADD note text, ADD tags text[]")
+    db.execute("ALTER TABLE items ADD note point, ADD tags text[]")
     with unchanged(db), refused(sqlstate, offender):
         call(db, "dbin_build", "items", columns)
 

@@ -12,7 +12,7 @@ CARGO := scripts/cargo
 SHELL := bash
 .SHELLFLAGS := -euo pipefail -c
 
-.PHONY: help build install package demo psql clean-demo stage test test-core test-arm test-sql differential lint lint-python lint-rust docs format bench clean
+.PHONY: help build install package demo psql clean-demo stage test test-core test-arm test-sql differential examples lint lint-python lint-rust docs format bench clean
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -57,6 +57,10 @@ test-sql: ## Run the tests that go through SQL, on each version in PG
 differential: ## Run the differential test for 20 minutes on each version in PG; DIFFERENTIAL_ARGS=--help says more
 	@scripts/stage $(PG)
 	@scripts/side-by-side "$(PG)" $(PYTHON) -m harness.differential $(DIFFERENTIAL_ARGS) --pg
+
+examples: ## Run the frameworks' recipes and the text tutorial with their real clients, on a throwaway server
+	@scripts/stage 18
+	@$(PYTHON) examples/run.py
 
 lint: lint-python lint-rust ## Check formatting, lints, types and the direction of imports
 

@@ -115,7 +115,7 @@ GOOD = {
     "jsonb": "dbin_fit('items', 'v')",
     "index text": "'items_dbin_idx'",
     "missing text": "'skip'",
-    "rewrite boolean": "NULL",
+    "rewrite boolean": "true",
     "columns dbin_named": "'{id,x}'",
     "weights dbin_named": """'{"x": 2}'""",
     "record": "ROW(1, 'a'::text)",
@@ -150,7 +150,8 @@ def statement(function, changed):
     """The call with the arguments at the places in `changed` replaced."""
     values = [changed.get(place, good) for place, good in enumerate(good_arguments(function))]
     typed = (
-        value if "any" in kind or kind == "record" else f"({value})::{kind}" for value, kind in zip(values, function.types, strict=True)
+        value if "any" in kind or kind == "record" else f"({value})::{kind}"
+        for value, kind in zip(values, function.types, strict=True)
     )
     return f"{'CALL' if function.is_procedure else 'SELECT * FROM'} {function.name}({', '.join(typed)})"
 
@@ -169,6 +170,7 @@ def test_the_calls_are_right_as_they_stand(module_db, functions):
     assert [each.name for each in functions if is_refused(module_db, statement(each, {}))] == []
 
 
+@pytest.mark.on_one_version
 def test_each_argument_alone(module_db, functions):
     outcomes = [
         is_refused(module_db, statement(function, {place: value}))
@@ -180,6 +182,7 @@ def test_each_argument_alone(module_db, functions):
     assert scalar(module_db, "SELECT rows FROM dbin_verify('items')") == 260
 
 
+@pytest.mark.on_one_version
 def test_arguments_in_pairs_and_all_null(module_db, functions):
     rng, outcomes = Random(0), []
     for function in (each for each in functions if len(each.types) > 1):

@@ -169,7 +169,7 @@ def test_empty_tables_an_unfitted_index_and_queries_without_a_distance(db):
 def test_bad_arguments(db):
     load(db, ROWS[:300], QUERIES[:3])
     vectors.load_partitioned(db, "keyless", ROWS[:10], "hash", 2)
-    db.execute("""ALTER TABLE queries ADD day date;
+    db.execute("""ALTER TABLE queries ADD place point;
                   ALTER TABLE keyless DROP CONSTRAINT keyless_pkey; CREATE INDEX ON keyless USING dbin (v)""")
     for sqlstate, mention, arguments in [
         (BAD_ARGUMENT, "query_column", {"column": None}),
@@ -177,7 +177,7 @@ def test_bad_arguments(db):
         (BAD_ARGUMENT, "NaN", {"radius": float("nan")}),
         (BAD_ARGUMENT, "0", {"k": 0}),
         (NO_COLUMN, "v; DROP TABLE items", {"column": "v; DROP TABLE items"}),
-        (WRONG_TYPE, "date", {"column": "day"}),
+        (WRONG_TYPE, "point", {"column": "place"}),
         (NO_INDEX, "queries", {"table": "queries"}),
         ("42809", "items_dbin", {"queries": "items_dbin"}),
         ("55000", "keyless", {"queries": "keyless"}),

@@ -26,10 +26,12 @@ impl ColumnReader {
         Self { form: Form::of_columns(&columns), columns, dimensions: None, values: Vec::new() }
     }
 
-    /// For the key of an index on the `table`. `None` if that is not made of plain columns.
+    /// For the columns behind the key of an index on the `table`. `None` if they do not make a vector.
     pub fn of_key(table: &Relation, index: &Relation) -> Option<Self> {
         let Key { form, columns } = Key::of(index);
-        let columns = columns?.into_iter().map(|number| table.column(number)).collect::<Option<_>>()?;
+        let (form, numbers) = columns.map_or_else(|| (None, index.key_columns()), |numbers| (Some(form), numbers));
+        let columns: Vec<Column> = numbers.into_iter().map(|number| table.column(number)).collect::<Option<_>>()?;
+        let form = form.or_else(|| Form::try_columns(&columns).ok())?;
         Some(Self { columns, form, dimensions: None, values: Vec::new() })
     }
 

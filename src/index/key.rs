@@ -69,10 +69,14 @@ impl Form {
         }))
     }
 
+    /// The error is the place of a column whose type cannot be read.
+    pub fn try_columns(columns: &[Column]) -> Result<Self, usize> {
+        Self::of(&columns.iter().map(|column| (column.type_oid, column.collation)).collect::<Vec<_>>())
+    }
+
     pub fn of_columns(columns: &[Column]) -> Self {
-        let types: Vec<_> = columns.iter().map(|column| (column.type_oid, column.collation)).collect();
-        Self::of(&types)
-            .unwrap_or_else(|place| wrong_type(format!("column \"{}\"", columns[place].name), types[place].0))
+        Self::try_columns(columns)
+            .unwrap_or_else(|place| wrong_type(format!("column \"{}\"", columns[place].name), columns[place].type_oid))
     }
 
     /// That of the values which PostgreSQL computes for an index's key.

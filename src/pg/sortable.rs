@@ -1,6 +1,7 @@
 //! Values of any type that a B-tree could hold: how they compare and hash, and copies of them.
 
 use std::cmp::Ordering;
+use std::ffi::CStr;
 
 use dbin_core::mask::Comparison;
 use pgrx::pg_sys::{self, Datum, Oid, TypeCacheEntry};
@@ -30,9 +31,8 @@ impl OwnedValue {
                     let flat = pg_sys::pg_detoast_datum(datum.cast_mut_ptr());
                     std::slice::from_raw_parts(flat.cast(), pgrx::varsize_any(flat))
                 }
-                _ => {
-                    std::slice::from_raw_parts(datum.cast_mut_ptr(), length.try_into().expect("no column is a cstring"))
-                }
+                -2 => CStr::from_ptr(datum.cast_mut_ptr()).to_bytes_with_nul(),
+                _ => std::slice::from_raw_parts(datum.cast_mut_ptr(), length.unsigned_abs().into()),
             }
         };
         Self::from_bytes(bytes, value.type_oid()).expect("they are a value's")
@@ -49,6 +49,7 @@ impl OwnedValue {
                 -1 if !words.is_empty() && !pgrx::varatt_is_1b_e(words.as_ptr().cast()) => {
                     pgrx::varsize_any(words.as_ptr().cast())
                 }
+                -2 => CStr::from_bytes_until_nul(bytes).ok()?.count_bytes() + 1,
                 length => length.try_into().ok()?,
             };
             (by_value, size)

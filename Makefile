@@ -2,7 +2,8 @@
 # by default /var/tmp/dbin-<uid>. Only `make install` touches a PostgreSQL of yours.
 
 PG_CONFIG ?= pg_config
-PG ?= 15 18
+# The newest comes first, since it runs the most tests.
+PG ?= 18 15 16 17
 PYTEST_ARGS ?=
 BENCH_ARGS ?= peers
 DIFFERENTIAL_ARGS ?=
@@ -62,7 +63,7 @@ examples: ## Run the frameworks' recipes and the text tutorial with their real c
 	@scripts/stage 18
 	@$(PYTHON) examples/run.py
 
-lint: lint-python lint-rust ## Check formatting, lints, types and the direction of imports
+lint: lint-python lint-rust ## Check formatting, types, the direction of imports, and lints for the oldest and newest in PG
 
 lint-python:
 	$(PYTHON) -m ruff check
@@ -72,7 +73,7 @@ lint-python:
 lint-rust:
 	$(CARGO) fmt --all --check
 	$(PYTHON) -m scripts.imports
-	for major in $(PG); do \
+	for major in $(sort $(firstword $(sort $(PG))) $(lastword $(sort $(PG)))); do \
 		scripts/build "$$(scripts/postgres $$major)" clippy --workspace --all-targets -- -D warnings; \
 	done
 

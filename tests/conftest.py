@@ -44,12 +44,24 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    versions = config.getoption("beside").split() or [str(config.getoption("pg"))]
-    shared = [item for item in items if item.get_closest_marker("on_one_version")]
-    own = shared[versions.index(str(config.getoption("pg"))) :: len(versions)]
-    others = [item for item in shared if item not in own]
-    config.hook.pytest_deselected(items=others)
-    items[:] = [item for item in items if item not in others]
+    """An unmarked test runs on the newest version, and on one of the older ones, which take turns."""
+    own = config.getoption("pg")
+    *older, newest = sorted(map(int, config.getoption("beside").split() or [own]))
+    if not older:
+        return
+    turns = itertools.cycle(older)
+    single_turns = itertools.cycle(version for each in older for version in (each, newest))
+
+    def versions(item):
+        if item.get_closest_marker("on_every_version"):
+            return [*older, newest]
+        if item.get_closest_marker("on_oldest_version"):
+            return older[:1]
+        return [next(single_turns)] if item.get_closest_marker("on_one_version") else [next(turns), newest]
+
+    is_own = {item: own in versions(item) for item in items}
+    config.hook.pytest_deselected(items=[item for item in items if not is_own[item]])
+    items[:] = [item for item in items if is_own[item]]
 
 
 def pytest_report_header(config):

@@ -104,6 +104,7 @@ def short_questions(count, seed):
     return (samples.sheets(count, 48, seed) + samples.sheets(count, 48, seed + 100)) / 2
 
 
+@pytest.mark.on_one_version
 def test_calibrating_on_own_queries_keeps_the_promise_for_them(db):
     rows, unseen = samples.sheets(12_000, 48), short_questions(1000, 2)
     vectors.load(db, "items", rows)

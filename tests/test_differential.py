@@ -15,6 +15,7 @@ def servers(server):
         yield servers
 
 
+@pytest.mark.on_every_version
 def test_seeded_rounds_find_no_difference(servers):
     counts = sum((rounds.play(servers, seed, folders.checkout_cache()) for seed in range(6)), Counter())
     assert counts["succeeded"] > 1200

@@ -237,6 +237,7 @@ def test_an_older_processor_reads_and_writes_the_same_index(own, processor):
         assert [call(db, "dbin_verify", index)[0].rows for index in ("i0", "emulated")] == [1501, 321]
 
 
+@pytest.mark.on_oldest_version
 def test_pg_cron_runs_the_job(own):
     with own.connect() as db:
         if not db.execute("SELECT FROM pg_available_extensions WHERE name = 'pg_cron'").rowcount:

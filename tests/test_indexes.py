@@ -19,7 +19,7 @@ NEAREST = f"SELECT id FROM items ORDER BY v <-> {Q} LIMIT 10"
 HITS = """SELECT heap_blks_hit + idx_blks_hit, (SELECT sum(hits) FROM pg_stat_io WHERE backend_type = 'client backend')
           FROM pg_statio_user_tables"""
 
-pytestmark = pytest.mark.usefixtures("both_ways")
+pytestmark = [pytest.mark.usefixtures("both_ways"), pytest.mark.on_every_version]
 
 
 def prefer_dbin(db):

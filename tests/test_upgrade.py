@@ -12,6 +12,9 @@ from harness.releases import RELEASED, installed, runs_on
 from harness.server import Server
 from plans import assert_same_as_sequential, literal
 
+# Building a release takes minutes for each version.
+pytestmark = pytest.mark.on_oldest_version
+
 CATALOG = """
     SELECT pg_describe_object(classid, objid, 0), obj_description(objid, classid::regclass::name),
            CASE classid WHEN 'pg_proc'::regclass THEN pg_get_functiondef(objid)

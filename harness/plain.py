@@ -92,7 +92,7 @@ class Plain:
         weights: Mapping[str, float] | None = None,
     ) -> Floats:
         """Means and variances are those of the `fitted` rows. A row without a vector has NaN."""
-        nulls = np.array([[value is None for value in own] for own in self.values.values()]).any(axis=0)
+        nulls = np.array([None in row for row in zip(*self.values.values(), strict=True)], bool)
         counted = np.zeros(len(self), bool)
         counted[fitted] = ~nulls[fitted] | (missing == "mean")
         parts = []

@@ -169,7 +169,7 @@ def test_empty_tables_an_unfitted_index_and_queries_without_a_distance(db):
 def test_bad_arguments(db):
     load(db, ROWS[:300], QUERIES[:3])
     vectors.load_partitioned(db, "keyless", ROWS[:10], "hash", 2)
-    db.execute("""ALTER TABLE queries ADD place point;
+    db.execute("""ALTER TABLE queries ADD place point DEFAULT '(1, 2)';
                   ALTER TABLE keyless DROP CONSTRAINT keyless_pkey; CREATE INDEX ON keyless USING dbin (v)""")
     for sqlstate, mention, arguments in [
         (BAD_ARGUMENT, "query_column", {"column": None}),

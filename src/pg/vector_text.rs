@@ -57,9 +57,9 @@ pub fn parse(text: &str) -> Result<Vec<Option<f64>>, VectorError> {
     if inner.contains("...") || inner.contains('…') {
         return Err(VectorError::Abridged);
     }
-    // Between semicolons or tabs a comma is a decimal one.
-    let is_tabbed =
-        inner.contains('\t') && !inner.split('\t').any(|part| trim(part).is_empty() || trim(part).ends_with(','));
+    // Between semicolons or tabs a comma is a decimal one. But a tab that is next to a comma is only space.
+    let is_cell = |part: &str| !part.is_empty() && !part.starts_with(',') && !part.ends_with(',');
+    let is_tabbed = inner.contains('\t') && inner.split('\t').map(trim).all(is_cell);
     let separator =
         [(';', true), ('\t', is_tabbed), (',', true)].into_iter().find(|&(own, may)| may && inner.contains(own));
     let parts: Box<dyn Iterator<Item = &str>> = match separator {

@@ -23,6 +23,10 @@ major_of() {
     "$1" --version | sed -E 's/^PostgreSQL ([0-9]+).*/\1/'
 }
 
+oldest_rust() {
+    sed -n 's/^rust-version = "\(.*\)"/\1/p' "$checkout/Cargo.toml"
+}
+
 # Holds a lock until the script exits, so that two runs do not fill one folder at once.
 lock() {
     exec {lock_descriptor}>"$1.lock"

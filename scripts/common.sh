@@ -27,6 +27,11 @@ oldest_rust() {
     sed -n 's/^rust-version = "\(.*\)"/\1/p' "$checkout/Cargo.toml"
 }
 
+# Most dependencies are the same for every version, so a copy of another version's build saves compiling them.
+copy_build() {
+    [[ -d $2 || ! -d $1 ]] || { cp -a "$1" "$2" && rm -f "$2/release/libdbin.so"; }
+}
+
 # Holds a lock until the script exits, so that two runs do not fill one folder at once.
 lock() {
     exec {lock_descriptor}>"$1.lock"

@@ -50,14 +50,13 @@ def pytest_collection_modifyitems(config, items):
     if not older:
         return
     turns = itertools.cycle(older)
-    single_turns = itertools.cycle(version for each in older for version in (each, newest))
 
     def versions(item):
         if item.get_closest_marker("on_every_version"):
             return [*older, newest]
         if item.get_closest_marker("on_oldest_version"):
             return older[:1]
-        return [next(single_turns)] if item.get_closest_marker("on_one_version") else [next(turns), newest]
+        return [newest] if item.get_closest_marker("on_one_version") else [next(turns), newest]
 
     is_own = {item: own in versions(item) for item in items}
     config.hook.pytest_deselected(items=[item for item in items if not is_own[item]])

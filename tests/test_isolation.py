@@ -263,3 +263,20 @@ def test_an_operation_on_the_subscriber_while_rows_arrive(stage, name):
         pending.result()
     stage.assert_sound()
     copy.execute("DROP INDEX watched")
+
+
+@pytest.mark.parametrize("replaces", [False, True])
+def test_builds_without_a_rewrite_wait_for_a_writer_and_each_other_but_let_readers_by(db, connect, replaces):
+    build = "SELECT rows FROM dbin_build('plain', '{a,b}', rewrite => false)"
+    db.execute("CREATE TABLE plain AS SELECT i % 31 AS a, i % 37 AS b FROM generate_series(1, 900) i")
+    if replaces:
+        db.execute(build)
+    writer = connect()
+    with writer.transaction():
+        writer.execute("INSERT INTO plain VALUES (0, 0)")
+        builds = [Pending(connect(), build) for _ in range(2)]
+        assert not any(each.settle(db) for each in builds)
+        assert Pending(connect(), "SELECT count(*) FROM plain").settle(db)
+    assert [each.result() for each in builds] == [[("901",)]] * 2
+    assert scalar(db, "SELECT count(*) FROM pg_index WHERE indrelid = 'plain'::regclass") == 1
+    assert scalar(db, "SELECT rows FROM dbin_verify('plain')") == 901

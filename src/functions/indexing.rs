@@ -61,7 +61,7 @@ pub fn require_update(call: &Call, reader: &ColumnReader) {
 
 /// Makes the index, and leaves the table as it is. Readers go on until an earlier one is replaced.
 pub fn index_alone(call: &Call, oid: Oid, columns: Option<Value>, options: FitArguments, filters: FilterNames) {
-    let (table, schema) = (alter::claim(oid, Right::Own, Lock::Share, c"dbin_build"), call.schema());
+    let (table, schema) = (alter::claim(oid, Right::Own, Lock::Build, c"dbin_build"), call.schema());
     arguments::require_table(&table);
     Unusable::to_table(&table).inspect(|reason| reason.raise(&table, &table));
     if label_column(&table).is_some() {
@@ -74,7 +74,7 @@ pub fn index_alone(call: &Call, oid: Oid, columns: Option<Value>, options: FitAr
     }
     let mut reader = ColumnReader::new(arguments::columns(&table, &arguments::column_names(columns, &table)));
     let filters: Vec<String> = filters.columns(&table).iter().map(|column| quote_name(&column.name)).collect();
-    let leaves = local_leaves(&table, Lock::Share);
+    let leaves = local_leaves(&table, Lock::Build);
     leaves.iter().for_each(|leaf| require(Right::Own, leaf.oid()));
     let options = settle(call, options.checked(&reader), &mut reader, &table, &leaves);
     let mut note = json!({});

@@ -18,8 +18,8 @@ pub enum Lock {
     Read = pg_sys::AccessShareLock as i32,
     /// Keeps out VACUUM, DDL and other maintenance, but neither readers nor writers.
     Maintain = pg_sys::ShareUpdateExclusiveLock as i32,
-    /// Keeps out writers, as CREATE INDEX does.
-    Share = pg_sys::ShareLock as i32,
+    /// Keeps out writers, as CREATE INDEX does, and also its like: two that went on to drop an index would deadlock.
+    Build = pg_sys::ShareRowExclusiveLock as i32,
     Exclusive = pg_sys::AccessExclusiveLock as i32,
 }
 

@@ -184,7 +184,7 @@ def test_the_reports_see_what_a_new_query_would(db, shape):
     ("rows", "tolerance", "reason"),
     [
         (samples.sheets(250, 16), 0.95, "too few distinct rows"),
-        (variants(samples.sheets(150, 32), 80), 0.99, "near twins of too few distinct items"),
+        (variants(samples.sheets(150, 32), 80), 0.99, "too few tight groups"),
         (samples.sheets(ROWS, 16), 0.9999, "so strict a target"),
     ],
     ids=["few rows", "few items", "strict"],

@@ -126,7 +126,7 @@ fn advise_on(mut source: TableRows, options: FitOptions, results: Rows) {
         let reason = match why {
             WhyExact::StrictTarget => "No sample can vouch for so strict a target",
             WhyExact::FewRows => "The table has too few distinct rows to vouch for this target",
-            WhyExact::FewGroups => "The rows are near twins of too few distinct items to vouch for this target",
+            WhyExact::FewGroups => "The rows form too few tight groups to vouch for this target",
             WhyExact::Unpredictable => {
                 "The clusters predict too badly where a query's neighbours lie to vouch for this target"
             }

@@ -173,7 +173,7 @@ pub enum WhyExact {
     /// No sample is large enough to show so rare a miss, or is replayed for so large a k.
     StrictTarget,
     FewRows,
-    /// The rows are twins of too few items.
+    /// The rows form too few groups of twins.
     FewGroups,
     /// Too many of the sample's neighbours lay in clusters where none was expected.
     Unpredictable,

@@ -256,7 +256,7 @@ impl ExactReason {
         match self {
             Self::Uncovered(WhyExact::StrictTarget) => "the target is too strict or the LIMIT too large to calibrate",
             Self::Uncovered(WhyExact::FewRows) => "the table is too small to calibrate for this target",
-            Self::Uncovered(WhyExact::FewGroups) => "the rows are near twins of too few items",
+            Self::Uncovered(WhyExact::FewGroups) => "the rows form too few tight groups for this target",
             Self::Uncovered(WhyExact::Unpredictable) => "the clusters do not predict where neighbours lie",
             Self::Outlier => "the query is unlike the calibration's",
             Self::Drifted => "the query lies among new rows that need maintenance",

@@ -70,12 +70,11 @@ pub fn table_of_row(row_type: Oid, hint: &str) -> Relation {
 /// stored, or failing that, as SQL would write it.
 pub fn find_named(table: &Relation, name: &str) -> Option<Relation> {
     let mut indexes = indexes_on(table);
-    let as_sql = |index: &Relation| [quote_name(&index.name()), index.sql_name()].iter().any(|own| own == name);
-    let as_folded = |index: &Relation| index.name() == name.to_ascii_lowercase();
-    let place = indexes.iter().position(|index| index.name() == name);
-    place
-        .or_else(|| indexes.iter().position(|index| as_sql(index) || as_folded(index)))
-        .map(|place| indexes.swap_remove(place))
+    let as_sql = |index: &Relation| {
+        index.name() == name.to_ascii_lowercase() || quote_name(&index.name()) == name || index.sql_name() == name
+    };
+    let place = indexes.iter().position(|index| index.name() == name).or_else(|| indexes.iter().position(as_sql))?;
+    Some(indexes.swap_remove(place))
 }
 
 pub fn named_index(table: &Relation, name: &str) -> Relation {

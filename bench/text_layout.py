@@ -99,14 +99,17 @@ def _numbers(cells: Sequence[str], separator: str) -> int:
     count = sum(size for cell, size in sizes if size > 1 and text_cells.is_bracketed(cell))
     # "1,125 375,5" does not hold the number 125 375.
     count += sum(text_cells.is_number(cell) and not (separator == "," and " " in cell) for cell in cells)
-    return count + (bare[0] if len(bare) == 1 < len(cells) else len(bare))
+    count += bare[0] if len(bare) == 1 < len(cells) else len(bare)
+    # A few numbers within text, as in "Chapter 3", must not make spaces seem the better separator.
+    in_text = sum(text_cells.is_number(word) for cell, size in sizes if not size for word in cell.split())
+    return count + in_text * (separator in "\t|" and in_text < count)
 
 
-def _fit(sample: Sequence[Record], separator: str) -> tuple[float, float]:
-    """How many numbers a dialect finds in a record, and then the share of records that are equally wide."""
+def _fit(sample: Sequence[Record], separator: str) -> tuple[float, float, bool]:
+    """How many numbers a dialect finds in a record, the share of equally wide records, and if it splits them."""
     rows = _uncommented(sample) or [[""]]
     numbers = median(_numbers(cells, separator) for cells in rows[-_RECORDS_COUNTED:])
-    return numbers, max(Counter(map(len, rows)).values()) / len(rows)
+    return numbers, max(Counter(map(len, rows)).values()) / len(rows), len(rows[-1]) > 1
 
 
 def _size(cells: Sequence[str]) -> int:

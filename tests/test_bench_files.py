@@ -118,6 +118,9 @@ GOOD = {
     "repr.csv": text('{i},"array({list}, dtype=float32)"'),
     "scalars.csv": text('"[np.float32({0}), np.float32({1}), np.float32({2}), np.float32({3})]"'),
     "no brackets.tsv": text("w{i}\t{0},{1},{2},{3}"),
+    "numbers in text.tsv": text("Chapter {i}\t{0}\t{1}\t{2}\t{3}"),
+    "numbers in text.txt": text(" {i} | size 0.5 of 2 | {0} | {1} | {2} | {3}", " id | name | a | b | c | d\n"),
+    "tab then spaces.txt": text("w{i}\tword {0} {1} {2} {3}"),
     "glove.txt": text("{word} {0} {1} {2} {3}"),
     "word2vec.vec": text("{word} {0} {1} {2} {3} ", "250 4\n"),
     "german.csv": text("{0:,};{1:,};{2:,};{3:,};", "sep=;\nMaße 2024;;;;\n\nä;b;c;d;\n", ";;;;\nQuelle: wir;;;;\n")
@@ -168,6 +171,7 @@ BAD = {
     "elided.csv": (text("{i},[{0} {1} ... {2} {3}]"), "line 1.*NumPy did not print"),
     "unquoted.csv": (text("a,{list}"), "line 1, column 2.*quote a vector"),
     "libsvm.txt": (text("1 1:{0} 2:{1}"), "plain numbers only in column 1"),
+    "all null.csv": (text("{i},", "id,embedding\n"), "only text, ids or labels"),
     "words.txt": ("some\nwords\n", "one vector a line"),
     "cut.csv.gz": (GOOD["packed.csv.gz"][:-20], "cannot be read"),
     "objects.npy": (saved(np.save, X.astype(object)), "never unpickled"),

@@ -25,6 +25,11 @@ pub(super) const DEEP_QUERIES: usize = 2_000;
 /// Queries that a thread handles between two looks for an interrupt.
 const QUERIES_PER_TASK: usize = 128;
 
+/// The neighbours that are kept for this query, unless its twins need more.
+pub(super) fn depth_of(query: usize) -> usize {
+    if query < DEEP_QUERIES { DEEP } else { SHALLOW }
+}
+
 /// Small, because these are the larger part of a build's fixed memory.
 #[derive(Clone, Copy)]
 pub struct TrueNeighbour {
@@ -210,7 +215,7 @@ impl GroundTruth {
                 awaited.insert(row_hash(&query, 0), neighbours.len());
             }
             let own = (origin == Origin::Rows).then_some(0.0);
-            neighbours.push(Neighbours::new(if neighbours.len() < DEEP_QUERIES { DEEP } else { SHALLOW }, own));
+            neighbours.push(Neighbours::new(depth_of(neighbours.len()), own));
             points.extend(to_f32(&point));
         }
         let angles = (*transform.metric() == Metric::InnerProduct).then(|| Angles {

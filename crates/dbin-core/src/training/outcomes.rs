@@ -134,8 +134,8 @@ impl Outcomes {
     }
 
     /// The level for these searches, made stricter wherever the `others` fared worse.
-    pub fn level_with(&self, others: Option<&Self>, k: usize, coefficients: Coefficients) -> Level {
-        let others = others.into_iter().map(|other| other.level(k, coefficients, Unseen::Ignore));
+    pub fn level_with(&self, others: &[&Self], k: usize, coefficients: Coefficients) -> Level {
+        let others = others.iter().map(|other| other.level(k, coefficients, Unseen::Ignore));
         let worse = |own: Curve, other: Curve| std::array::from_fn(|i| own[i].max(other[i]));
         others.fold(self.level(k, coefficients, Unseen::Distrust), |own, other| Level {
             miss_rate: worse(own.miss_rate, other.miss_rate),
@@ -232,7 +232,7 @@ mod tests {
                 );
             }
         }
-        let level = outcomes.level_with(None, 10, [0.0; _]);
+        let level = outcomes.level_with(&[], 10, [0.0; _]);
         assert!(level.miss_probability_at(low as f32, low as f32) < 0.04);
         assert!((0.3..0.34).contains(&level.miss_probability_at(low as f32, high as f32)));
     }
@@ -250,8 +250,8 @@ mod tests {
             outcomes
         };
         let (faultless, mixed) = (outcomes(&[(3_000, 70, 0)], 1.0), [(2_800, 1, 0), (160, 30, 3), (49, 60, 40)]);
-        let alone = outcomes(&mixed, 1.0).level_with(None, 10, [0.0; _]);
-        let beside_others = faultless.level_with(Some(&outcomes(&mixed, 0.02)), 10, [0.0; _]);
+        let alone = outcomes(&mixed, 1.0).level_with(&[], 10, [0.0; _]);
+        let beside_others = faultless.level_with(&[&outcomes(&mixed, 0.02)], 10, [0.0; _]);
         for level in [alone, beside_others] {
             assert!((40.0 / 49.0..0.9).contains(&level.miss_probability_at(60.0, 60.0)));
             assert!(level.miss_probability_at(1.0, 60.0) < 0.1);

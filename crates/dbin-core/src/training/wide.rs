@@ -90,22 +90,27 @@ pub fn wide_levels(sample: &Sample, truth: &GroundTruth, workers: &Workers) -> V
     });
 
     let parts = workers.map((training..queries).step_by(QUERIES_PER_TASK), |first| {
-        let mut outcomes = vec![Outcomes::new(); coefficients.len()];
+        // For each level: with a group of twins counted once, and for all of its rows.
+        let mut outcomes = vec![[Outcomes::new(), Outcomes::new()]; coefficients.len()];
         for Drawn { ranked, weight, minima, balls, .. } in (first..queries.min(first + QUERIES_PER_TASK)).map(draw) {
             let mut frontier = Frontier::new(ranked);
             for (level, ball) in balls.into_iter().enumerate().filter_map(|(level, ball)| Some((level, ball?))) {
-                outcomes[level].record(replay(sample, &mut frontier, coefficients[level], &minima, ball), weight, 1.0);
+                let steps: Vec<_> = replay(sample, &mut frontier, coefficients[level], &minima, ball).collect();
+                for (outcomes, weight) in outcomes[level].iter_mut().zip([weight, 1.0]) {
+                    outcomes.record(steps.iter().copied(), weight, 1.0);
+                }
             }
         }
         outcomes
     });
-    let merge =
-        |own: Vec<Outcomes>, other: Vec<Outcomes>| own.into_iter().zip(other).map(|(a, b)| a.merge(b)).collect();
+    let merge = |own: Vec<[Outcomes; 2]>, other: Vec<[Outcomes; 2]>| {
+        own.into_iter().zip(other).map(|([a, b], [c, d])| [a.merge(c), b.merge(d)]).collect()
+    };
     let levels = parts.into_iter().reduce(merge).into_iter().flatten().zip(least_centroids).zip(coefficients);
     levels
-        .map(|((outcomes, least), coefficients)| Level {
+        .map(|(([by_item, by_row], least), coefficients)| Level {
             ball_tail: Tail::NOTHING_IS_RARE,
-            ..outcomes.level_with(None, least, coefficients)
+            ..by_item.level_with(&[&by_row], least, coefficients)
         })
         .collect()
 }

@@ -154,6 +154,14 @@ def test_losing_nine_rows_in_ten(db):
     assert_mended(db, rows, usual(500, 1), left)
 
 
+def test_the_dead_share_holds_where_updates_crowd_the_rows_into_a_few_clusters(db):
+    vectors.load(db, "items", usual(30_000))
+    db.execute("CREATE INDEX ON items USING dbin (v)")
+    for target in range(3):
+        db.execute(f"UPDATE items SET v = (SELECT v FROM items WHERE id = {target}) WHERE id % 3 = {target}")
+    assert status(db).dead_share == pytest.approx(0.5, abs=0.06)
+
+
 def test_modest_growth_keeps_the_model_and_a_rewrite_restores_the_order(db, indexed):
     fresh = status(db)
     assert (fresh.rows, fresh.clusters, fresh.change, fresh.dead_share) == (3000, 12, 0, 0)

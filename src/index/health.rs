@@ -161,25 +161,38 @@ fn inspect(table: &Relation, index: &Index, snapshot: Snapshot) -> Result<(f64, 
     const LOOKUPS: usize = 512;
     /// A cluster's rows may share their first page and their last with other clusters.
     const SHARED_PAGES: f64 = 2.0;
-    let clusters = index.meta.clusters as usize;
-    let lists: Vec<List> =
-        List::with_vectors(clusters).take(clusters.max(1)).step_by(clusters.div_ceil(LISTS).max(1)).collect();
-    let all = index.stats()?.rows_with_vectors() + u64::from(index.directory().entry(List::Null)?.stats.present);
+    let stats = index.stats()?;
+    let sizes: Vec<u64> = stats.clusters.iter().map(|cluster| cluster.present.into()).collect();
+    let mut lists: Vec<_> = by_size(&sizes, LISTS).map(|(cluster, draws)| (List::Cluster(cluster), draws)).collect();
+    lists.extend(sizes.is_empty().then_some((List::Uncoded, LISTS)));
+    let all = stats.rows_with_vectors() + u64::from(index.directory().entry(List::Null)?.stats.present);
     let pages_per_row = f64::from(File::main(table).blocks()) / all.max(1) as f64;
     let mut fetcher = Fetcher::new(table, snapshot);
     let (mut seen, mut dead, mut fewest, mut taken) = (0.0, 0.0, 0.0, 0.0);
-    for &list in &lists {
+    for (list, draws) in lists {
         let mut tids = index.rows_in(list)?;
         let count = tids.len() as f64;
         // In the order of a hash, so that no pattern of deletes can line up with the sample.
         tids.sort_unstable_by_key(|tid| xxh3_64(&tid.to_ne_bytes()));
-        let sample = &tids[..tids.len().min(LOOKUPS / lists.len())];
-        dead += count * sample.iter().filter(|&&tid| fetcher.fetch(tid).is_none()).count() as f64
+        let (sample, weight) = (&tids[..tids.len().min(draws * LOOKUPS / LISTS)], draws as f64 / count.max(1.0));
+        dead += weight * count * sample.iter().filter(|&&tid| fetcher.fetch(tid).is_none()).count() as f64
             / sample.len().max(1) as f64;
-        seen += count;
+        seen += weight * count;
         let blocks = tids.into_iter().map(block_of).collect::<FxHashSet<_>>().len() as f64;
-        fewest += (count * pages_per_row + SHARED_PAGES).min(blocks);
-        taken += blocks;
+        fewest += weight * (count * pages_per_row + SHARED_PAGES).min(blocks);
+        taken += weight * blocks;
     }
     Ok((dead / seen.max(1.0), (taken > 0.0).then(|| fewest / taken)))
+}
+
+/// Draws so many rows at even steps through clusters of these `sizes`, and gives each cluster that was drawn from, with how often.
+/// Updated rows may crowd into a few clusters, which a sample of the clusters alone would pass over.
+fn by_size(sizes: &[u64], draws: usize) -> impl Iterator<Item = (usize, usize)> {
+    let (total, mut before) = (sizes.iter().sum::<u64>().max(1), 0);
+    let draws_among = move |rows: u64| ((rows * draws as u64 + total / 2) / total) as usize;
+    sizes.iter().enumerate().filter_map(move |(cluster, size)| {
+        let own = draws_among(before + size) - draws_among(before);
+        before += size;
+        (own > 0).then_some((cluster, own))
+    })
 }

@@ -22,7 +22,7 @@ from checks import (
     refused,
     scalar,
 )
-from harness import exact, upkeep
+from harness import exact, upkeep, vectors
 from harness.calls import call, search_all
 from harness.plain import Plain
 from harness.promise import Target, confidence_groups
@@ -172,6 +172,31 @@ def test_the_tolerance_is_kept_on_mixed_columns(db, weights):
     assert target.is_kept(exact.grade(rows, rows[:1000], [own for (own,) in db.execute(similar)], truth, CLOSE), 3)
 
 
+@pytest.mark.on_one_version
+@pytest.mark.parametrize("form", ["columns", "one-hot vectors"])
+def test_the_tolerance_is_kept_where_a_few_values_of_a_long_tail_have_most_rows(db, form):
+    """Each value's rows are a group of twins, and the large groups are the hard ones."""
+    count, stored, rng = 12_500, 10_000, np.random.default_rng(3)
+    numbers = {name: ("float8", rng.random(count).tolist()) for name in "ab"}
+    table = Plain.of(zip=("text", [f"z{own:.0f}" for own in 900 ** rng.random(count)]), **numbers)
+    points = table.points(slice(stored), standardize=True)
+    rows, queries = points[:stored], points[stored:]
+    if form == "columns":
+        table[:stored].load(db, "items")
+        table[stored:].load_as_json(db, "queries")
+        call(db, "dbin_build", "items", table.names, standardize=True, rewrite=False)
+    else:
+        vectors.load(db, "items", rows.astype(np.float32))
+        vectors.load(db, "queries", queries.astype(np.float32))
+        db.execute("CREATE INDEX ON items USING dbin (v)")
+    db.execute("SET dbin.audit_rate = 0")
+    answers, target = search_all(db, "items", "queries", k=50, tolerance=0.95), Target("tolerance", 0.95)
+    grades = exact.grade(rows, queries, answers.ids, exact.nearest_distances(rows, queries, 50), 1e-5)
+    assert target.is_kept(grades, 3)
+    assert all(group.is_honest for group in confidence_groups(answers.confidence, grades.exact))
+    assert np.median(answers.confidence) < 1
+
+
 def test_values_that_the_fit_has_not_seen_get_true_distances_until_a_refit_learns_them(db):
     table = trips(6030)
     table.values["carrier"][4000:] = [f"new{own % 5}" for own in range(2030)]
@@ -274,6 +299,9 @@ def test_a_query_may_take_any_form(db):
         "ROW(date '2013-05-01', true, 'spring'::text, 90, 'c3'::text)",
         f"jsonb_populate_record(NULL::trips, '{text}')",
         f"to_jsonb(jsonb_populate_record(NULL::trips, '{text}'))",
+        f"to_jsonb(jsonb_populate_record(NULL::trips, '{text}')) - 'cluster_id'",
+        f"'[{text}]'",
+        "ROW(date '2013-05-01', true, 'spring'::char(9), 90, 'c3'::char(9))",
         f"(SELECT q FROM jsonb_to_record('{text}') q (carrier text, minutes int, season text, late bool, day date))",
     ]:
         assert db.execute(f"SELECT * FROM dbin_knn('trips', {query}, tolerance => 1)").fetchall() == expected, query
@@ -286,7 +314,7 @@ def test_a_bad_query_is_told_what_is_wrong(db):
     without_day = {name: value for name, value in QUERY.items() if name != "day"}
     for query, sqlstate, mentions in [
         (QUERY | {"minuts": 3}, NO_COLUMN, ["minuts", "minutes"]),
-        (QUERY | {"id": 3}, NO_COLUMN, ['"id"']),
+        (QUERY | {"cluster_id": 3}, NO_COLUMN, ['"cluster_id"']),
         (without_day, NO_COLUMN, ['"day"']),
         (QUERY | {"day": "soon"}, BAD_TEXT, ['"day"', "soon"]),
         (QUERY | {"minutes": "many"}, BAD_TEXT, ['"minutes"', "many"]),
@@ -458,6 +486,26 @@ def test_tables_of_queries_may_have_mixed_columns_or_json(db, built):
     for table, columns in [("asked", built.names), ("asked_json", ["v"])]:
         assert db.execute(join.format(f"'{table}', ARRAY{columns}")).fetchall() == expected
         assert call(db, "dbin_calibrate", "trips", table, columns)[0].queries == 300
+
+
+@pytest.mark.parametrize(("columns", "warns", "nearest"), [("a,b", False, "1"), ("b,a", True, "2")])
+def test_a_join_warns_of_the_indexs_columns_in_another_order(db, columns, warns, nearest):
+    db.execute("""CREATE TABLE t (id int PRIMARY KEY, a int, b int); INSERT INTO t VALUES (1, 0, 9), (2, 9, 0);
+                  CREATE INDEX ON t USING dbin (a, b); CREATE TABLE q AS SELECT 0 AS a, 9 AS b""")
+    with notices(db) as said:
+        assert scalar(db, f"SELECT id FROM dbin_knn_join('q', '{columns}', 't', 1)") == nearest
+    assert sum("another order" in text for text in said) == warns
+
+
+@pytest.mark.parametrize(("columns", "is_swamped"), [("age, income", True), ("age, hours", False)])
+def test_an_index_that_was_made_empty_tells_of_swamping_in_its_advice(db, columns, is_swamped):
+    db.execute(f"CREATE TABLE t (age int, income int, hours int); CREATE INDEX ON t USING dbin ({columns})")
+    for _ in range(2):
+        db.execute("INSERT INTO t SELECT g % 70, g * 37 % 90000, g % 40 FROM generate_series(1, 3000) g")
+        db.execute("CALL dbin_maintain()")
+        assert ("swamps" in scalar(db, "SELECT advice FROM dbin_status")) == is_swamped
+    db.execute("REINDEX TABLE t")
+    assert scalar(db, "SELECT advice FROM dbin_status") == "Nothing to do."
 
 
 def test_a_build_warns_when_units_swamp_and_only_then(db):

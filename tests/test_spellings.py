@@ -54,6 +54,7 @@ def test_a_query_is_read_as_it_was_meant(points, index, text):
         ("[0.1 ... -20]", BAD_TEXT, "left out"),
         ("[0.1, -20", BAD_TEXT, "[0.1, -20"),
         ("[0.1,,-20]", BAD_TEXT, "0.1,,-20"),
+        ("0.1\t\t-20", BAD_TEXT, "0.1\t\t-20"),
         ("0,1 -20,0", BAD_TEXT, "1 -20"),
         ("[0.1, -20kg]", BAD_TEXT, "-20kg"),
         ("{1:0.1,2:-20}/2", BAD_TEXT, "1:0.1"),

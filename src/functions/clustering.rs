@@ -262,7 +262,7 @@ pub fn dbin_drop(call: &Call, relation: Option<Oid>) {
     let label = label_column(&table).and_then(|number| table.column(number));
     drop(table);
     if !remove_index_and_trigger(oid, &call.schema()) && label.is_none() {
-        let hint = "An index made with CREATE INDEX is removed with DROP INDEX.";
+        let hint = "Its index goes with any column of it that is dropped. One made with CREATE INDEX is removed with DROP INDEX.";
         fail(Code::ERRCODE_UNDEFINED_OBJECT, format!("table {name} has nothing that dbin_build added"), hint);
     }
     if let Some(label) = label {

@@ -15,7 +15,7 @@ use crate::pg::access::CTID_COLUMN;
 use crate::pg::build_scan::BuildScan;
 use crate::pg::datum::Value;
 use crate::pg::encoding::quote_name;
-use crate::pg::error::{Code, fail};
+use crate::pg::error::{Code, fail, warn};
 use crate::pg::expression::load_for_planner;
 use crate::pg::host::QueryWorkers;
 use crate::pg::relation::{Kind, Lock, Relation};
@@ -42,7 +42,9 @@ impl QuerySource {
             return Self::Indexed;
         }
         let names = arguments::column_names(column, queries);
-        let vector = arguments::columns(queries, &names).into_iter().map(|column| quote_name(&column.name));
+        let vector: Vec<String> = arguments::columns(queries, &names).into_iter().map(|column| column.name).collect();
+        warn_of_order(&vector, &indexed.index.key_names(&indexed.table));
+        let vector = vector.iter().map(|name| quote_name(name));
         let has_tids = queries.kind().has_rows() || queries.kind() == Kind::PartitionedTable;
         let key =
             Some(queries.primary_key()).filter(|key| !key.is_empty() || !has_tids).unwrap_or_else(|| vec![CTID_COLUMN]);
@@ -58,6 +60,16 @@ impl QuerySource {
     /// Whether a query may be an indexed row's own vector. That row is left out of its answer.
     pub fn are_own(&self) -> bool {
         matches!(self, Self::Indexed | Self::Selected { are_own: true, .. })
+    }
+}
+
+/// Columns go by their places. To swap two may be meant, as for the way back of each trip.
+fn warn_of_order(names: &[String], keys: &[String]) {
+    if names != keys && names.len() == keys.len() && names.iter().all(|name| keys.contains(name)) {
+        warn(
+            format!("query_column has the index's columns in another order: {}", names.join(", ")),
+            &format!("They are matched by place, not by name. The index's order is {}.", keys.join(", ")),
+        );
     }
 }
 

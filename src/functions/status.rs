@@ -147,6 +147,9 @@ pub fn dbin_index_status(call: &Call, index: Option<Oid>) {
     );
     let is_altered = has_other_metric(&partition.index, generation.metric());
     advice.extend(is_altered.then(|| "Run REINDEX: it was built with other weights than its options now give.".into()));
+    advice.extend(meta.has(Meta::SWAMPED).then(|| {
+        "Replace it by dbin_build with standardize => true: one column swamps the others. dbin_advise names it.".into()
+    }));
     advice.extend(hindrance(ledger(partition.index.oid()).as_ref()).map(|(why, remedy)| format!("{remedy}: {why}.")));
     let advice: String = if advice.is_empty() { "Nothing to do.".into() } else { advice.join(" ") };
     results.push(&fields![

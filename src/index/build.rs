@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::columns::warn_of_columns;
 use super::definition::{carries_label, first_filter, fit_options};
 use super::filters::{FilterSample, check_columns};
-use super::key::{Form, Key};
+use super::key::Key;
 use super::pages::{blank_page, edit_meta};
 use super::sampling::{Purpose, Sampled};
 use super::source::IndexedRows;
@@ -55,7 +55,7 @@ pub fn build(scan: BuildScan, given: Option<LabellingModels>) -> (f64, u64) {
     let purpose = if given.is_some() { Purpose::Calibration } else { Purpose::Fit };
     let mut sampled = Sampled::scan(&mut source, &options, dimensions, purpose);
     let (rows, filters) = (sampled.summary.rows(), source.take_filters());
-    if let Key { form: Form::Spread(_), columns: Some(_) } = Key::of(index) {
+    if Key::of(index).is_plain_columns() {
         warn_of_columns(&sampled.summary.columns, &options.metric, &index.key_names(table));
     }
     Phase::Fitting.enter(0);

@@ -137,6 +137,10 @@ pub struct Key {
 }
 
 impl Key {
+    pub fn is_plain_columns(&self) -> bool {
+        self.form.spread().is_some() && self.columns.is_some()
+    }
+
     pub fn of(index: &Relation) -> Self {
         let unpacked = index.key_parts().and_then(|Parts { parts, means }| {
             let coordinate = |part: &Part| Coordinate::of(part.type_oid, part.collation);

@@ -81,7 +81,8 @@ pub fn named_index(table: &Relation, name: &str) -> Relation {
     find_named(table, name).unwrap_or_else(|| no_index(format!("\"{}\" has no dbin index \"{name}\"", table.name())))
 }
 
-pub const ROW_HINT: &str = "Give the alias of a table, as in FROM items t, and not that of a view or a sub-select. Or cast a row: ROW(s.*)::items.";
+pub const ROW_HINT: &str = "Give the alias of a table, as in FROM items t; write t.* if a column has that name too. \
+                            Cast the row of a view or a sub-select: ROW(s.*)::items.";
 
 /// What `dbin_distance` goes by.
 pub struct Measure {

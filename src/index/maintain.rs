@@ -13,6 +13,7 @@ use super::coding::{Coder, SortedRows};
 use super::definition::{first_filter, fit_options};
 use super::filters::{FilterSample, Filters};
 use super::health::Remedy;
+use super::key::Key;
 use super::listed::ListedRows;
 use super::lists::{Arrival, append_sorted};
 use super::open::{Index, under_lock};
@@ -41,6 +42,7 @@ pub struct NextModel {
     /// With the rows held out to calibrate it. `None` if the table has no vectors.
     pub model: Option<(Rc<PreparedModel>, Queries)>,
     is_the_same: bool,
+    is_swamped: bool,
     filters: Filters,
     rows: u64,
 }
@@ -66,6 +68,9 @@ pub fn next_model(table: &Relation, index: &Index, snapshot: Snapshot, remedy: R
         (scan(&mut source), source.filter_sample)
     };
     let (rows, dimensions) = (sampled.summary.rows(), sampled.summary.dimensions());
+    let is_swamped = (!index.meta.is_fitted() || index.meta.has(Meta::SWAMPED))
+        && Key::of(relation).is_plain_columns()
+        && sampled.summary.columns.swamping(&options.metric).is_some();
     let earlier = index.fitted_model().map(|own| &own.model).filter(|own| own.transform.dimensions() == dimensions);
     let model = match kept {
         Some(prepared) => Some((prepared.clone(), sampled.held_out(prepared.model.mixture.clusters()))),
@@ -76,6 +81,7 @@ pub fn next_model(table: &Relation, index: &Index, snapshot: Snapshot, remedy: R
     NextModel {
         model,
         is_the_same: kept.is_some(),
+        is_swamped,
         filters: filter_sample.map(FilterSample::finish).unwrap_or_default(),
         rows,
     }
@@ -94,7 +100,7 @@ pub fn renew(
     let file = old.file;
     // Rows that come during the fit count as added, so that the index knows that it has not been fitted to them.
     let horizon = (caller == Caller::Worker).then(|| File::main(table).blocks());
-    let NextModel { model, is_the_same, filters, rows } = next_model(table, &old, snapshot, remedy, caller);
+    let NextModel { model, is_the_same, is_swamped, filters, rows } = next_model(table, &old, snapshot, remedy, caller);
     let (prepared, held_out) = model.unzip();
     let own_flag = if own_queries.is_some() { Meta::OWN_QUERIES } else { 0 };
 
@@ -108,6 +114,9 @@ pub fn renew(
     if is_the_same {
         (meta.fitted, meta.added_before) = (old.meta.fitted, old.meta.added_before + added);
         meta.flags |= old.meta.flags & (Meta::LABELLED | Meta::FROM_LABELS | Meta::NEW_VALUES);
+    }
+    if is_swamped {
+        meta.flags |= Meta::SWAMPED;
     }
     if caller == Caller::Worker && old.fixed_dimensions().is_none() {
         meta.flags |= Meta::UNASKED;

@@ -4,6 +4,7 @@ use dbin_core::limits::MAX_DIMENSIONS;
 use pgrx::pg_sys::{self, Oid};
 use serde_json::{Map, Value as Json};
 
+use super::definition::label_column;
 use super::key::{Form, Key, Spread};
 use super::source::KeyReader;
 use crate::pg::coordinate::Coordinate;
@@ -133,6 +134,8 @@ impl QueryReader {
         let is_named = text.starts_with('{') && text.contains(':') && (text.contains(['"', '\'']) || are_numbers);
         match serde_json::from_str(text) {
             Ok(Json::Object(fields)) => self.of_object(&fields),
+            // As pandas writes a frame of one row.
+            Ok(Json::Array(items)) if matches!(items[..], [Json::Object(_)]) => self.of_text(&items[0].to_string()),
             Ok(Json::Array(items)) if !are_numbers => self.by_place(&items.iter().map(Given::json).collect::<Vec<_>>()),
             // As a client sends an object that it has encoded twice.
             Ok(Json::String(inner)) => self.of_text(&inner),
@@ -202,9 +205,12 @@ impl QueryReader {
         let (table, columns) = (Relation::open(self.table, Lock::Read), self.columns());
         let wanted = || columns.iter().map(|column| column.name.clone()).collect();
         let unknown = fields.keys().find(|name| columns.iter().all(|column| column.name != **name));
-        // A whole row, as from `to_jsonb`, has no mistake in it.
-        let is_row =
-            || table.columns().count() == fields.len() && table.columns().all(|own| fields.contains_key(&own.name));
+        // A whole row, as from `to_jsonb`, has no mistake in it. It may come from a table that lacks our `cluster_id`.
+        let is_row = || {
+            let is_there = |own: &Column| fields.contains_key(&own.name);
+            table.columns().filter(is_there).count() == fields.len()
+                && table.columns().all(|own| is_there(&own) || Some(own.number) == label_column(&table))
+        };
         if let Some(name) = unknown.filter(|_| !is_row()) {
             return Err(VectorError::UnknownName { name: excerpt(name), wanted: wanted() });
         }

@@ -107,6 +107,8 @@ impl Coordinate {
         match Number::of(value.type_oid()) {
             _ if value.is(self.type_oid) => Ok(self.read(value)),
             Some(number) if self.is_number() => Ok(number.read(value)),
+            // As in a cast, the padding is no part of the value.
+            _ if value.is(pg_sys::BPCHAROID) => self.parse(value.to_text().trim_end_matches(' ')),
             _ => self.parse(&value.to_text()),
         }
     }

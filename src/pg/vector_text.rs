@@ -64,6 +64,8 @@ pub fn parse(text: &str) -> Result<Vec<Option<f64>>, VectorError> {
         [(';', true), ('\t', is_tabbed), (',', true)].into_iter().find(|&(own, may)| may && inner.contains(own));
     let parts: Box<dyn Iterator<Item = &str>> = match separator {
         Some((separator, _)) => Box::new(inner.strip_suffix(separator).unwrap_or(inner).split(separator)),
+        // A spreadsheet's row with an empty cell, which is refused below.
+        None if inner.contains("\t\t") && !inner.contains('\n') => Box::new(inner.split('\t')),
         None => Box::new(inner.split_whitespace()),
     };
     let parts: Vec<&str> = parts.collect();

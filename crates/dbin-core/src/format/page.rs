@@ -111,6 +111,8 @@ impl Meta {
     pub const UNSETTLED: u32 = 1 << 5;
     /// A row has come with a value of a category that the model does not know.
     pub const NEW_VALUES: u32 = 1 << 6;
+    /// One of its plain columns swamps the others, and its build had no rows by which to warn of that.
+    pub const SWAMPED: u32 = 1 << 7;
 
     pub fn has(&self, flag: u32) -> bool {
         self.flags & flag != 0

@@ -58,6 +58,10 @@ def start_with_items(server):
 
 @pytest.mark.parametrize("across_versions", [False, True])
 def test_pg_upgrade(server, across_versions):
+    with server.connect() as db:
+        version = scalar(db, "SHOW server_version")
+    if server.client("psql", "--version").strip() != f"psql (PostgreSQL) {version}":
+        pytest.skip("this server has no psql of its own version, which pg_upgrade requires")
     if across_versions and (server.major == 15 or not (folders.programs(15).parent / "lib/dbin.so").exists()):
         pytest.skip("this needs PostgreSQL 15 staged beside a later version")
     with Server.throwaway(15 if across_versions else server.major) as old, Server.throwaway(server.major) as new:

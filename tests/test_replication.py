@@ -28,10 +28,11 @@ def pair(replicas):
 
 @pytest.fixture
 def standing(replicas):
-    """Connections to the primary and to the standby."""
+    """Connections to the primary and to the standby. The index is due for a refit, which the worker leaves alone."""
     with replicas.database() as (source, reader, _):
         source.execute(f"{TABLE.format('PRIMARY KEY')}; {FILL.format(1, 1000)}")
-        source.execute("CREATE INDEX items_v ON items USING dbin (v); CREATE TABLE queries AS TABLE items")
+        source.execute("CREATE INDEX items_v ON items USING dbin (v) WITH (auto_maintain = off)")
+        source.execute("CREATE TABLE queries AS TABLE items")
         source.execute(FILL.format(1001, 2000))
         replicas.catch_up()
         yield source, reader

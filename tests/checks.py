@@ -8,7 +8,9 @@ import pytest
 from psycopg import sql
 
 from harness import exact
+from harness.audit import wait_for
 from harness.calls import call
+from harness.memory import status
 
 BAD_ARGUMENT = "22023"
 BAD_VECTOR = "22000"
@@ -81,6 +83,11 @@ def assert_nearest(found, rows, query, k, among=None, weights=1.0, rtol=exact.TI
     assert reported == sorted(reported)
     np.testing.assert_allclose(reported, true[returned], rtol=rtol)
     np.testing.assert_allclose(reported, np.sort(true[among])[:k], rtol=rtol)
+
+
+def assert_no_thread_is_left(db):
+    """A statement waits for its helper threads' work, and not for their exit, which can come a moment later."""
+    wait_for(lambda: status(db, "Threads") == 1, 10)
 
 
 def assert_exact_search(db, rows, queries, k=10, table="items", **expectations):

@@ -11,10 +11,10 @@ import psycopg
 import pytest
 
 import samples
-from checks import CANCELLED, assert_exact_search, refused, scalar, unchanged
+from checks import CANCELLED, assert_exact_search, assert_no_thread_is_left, refused, scalar, unchanged
 from harness import exact, stress, vectors
 from harness.calls import call
-from harness.memory import memory_growth, status
+from harness.memory import memory_growth
 from harness.server import Server
 
 PAGE, HEADER, DAMAGED = 8192, 24, "XX002"
@@ -134,7 +134,7 @@ def test_a_cancel_or_a_termination_in_each_phase(db, connect):
             builder = connect()
             pid = builder.info.backend_pid
             assert when_building(builder, db, phase, builder.cancel_safe).sqlstate == CANCELLED
-            assert status(builder, "Threads") == 1
+            assert_no_thread_is_left(builder)
             ended = when_building(builder, db, phase, lambda pid=pid: db.execute(f"SELECT pg_terminate_backend({pid})"))
             assert ended.sqlstate == "57P01"
 
@@ -153,7 +153,7 @@ def test_a_timeout_ends_any_statement_and_leaves_the_index_sound(db, indexed, st
     with refused(CANCELLED, hint=False):
         db.execute(statement)
     db.execute("RESET statement_timeout")
-    assert status(db, "Threads") == 1
+    assert_no_thread_is_left(db)
     assert call(db, "dbin_verify", "items")[0].rows == len(indexed)
 
 

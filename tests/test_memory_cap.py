@@ -4,10 +4,10 @@ import psycopg
 import pytest
 
 import samples
-from checks import OUT_OF_MEMORY, assert_exact_search, scalar
+from checks import OUT_OF_MEMORY, assert_exact_search, assert_no_thread_is_left, scalar
 from harness import vectors
 from harness.calls import call
-from harness.memory import capped, status
+from harness.memory import capped
 
 ROWS = samples.blobs(1500, 400)
 STATEMENTS = [
@@ -54,7 +54,7 @@ def test_a_refused_allocation_is_an_ordinary_error(server, database, statement):
                         raise
                 finally:
                     db.execute("ROLLBACK")
-            assert status(db, "Threads") == 1
+            assert_no_thread_is_left(db)
             assert_exact_search(db, ROWS, ROWS[:1])
         refusals, room = refusals + 1, int(1.5 * room) + (128 << 10)
     assert refusals > 0
